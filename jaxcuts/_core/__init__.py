@@ -1,0 +1,1 @@
+"""What all solvers share: the protocol, the loop, the solution and its derivative."""

@@ -1,0 +1,97 @@
+"""The solve as a differentiable function of the problem."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+from .loop import Options, Outcome, run
+from .problem import Problem
+from .report import Start
+from .results import RESULTS, is_any
+from .sensitivity import solution_tangent
+from .solver import AbstractSolver
+
+
+def solve(problem: Problem, solver: AbstractSolver, start: Start, options: Options) -> Outcome:
+    """Run the solver. The report's `x`, `objective` and `duals` have implicit derivatives."""
+    solver.check(problem, start.x)
+    return _solve(problem, solver, start, options)
+
+
+@eqx.filter_custom_jvp
+def _solve(problem: Problem, solver: AbstractSolver, start: Start, options: Options) -> Outcome:
+    # Some accelerators multiply float32 matrices with half of the digits unless told otherwise.
+    with jax.default_matmul_precision("highest"):
+        outcome = run(problem, solver, start, options)
+    if options.throw:
+        # Every output and every tangent reads the checked outcome, so the check is never dead code.
+        result = outcome.report.result
+        outcome = result.error_if(outcome, ~is_any(result, RESULTS.success, RESULTS.uncertified))
+    return outcome
+
+
+def _gate(usable: Bool[Array, ""], tree: PyTree) -> PyTree:
+    """The same values, through which no derivative passes unless `usable`."""
+    return jax.tree.map(lambda leaf: jnp.where(usable, leaf, lax.stop_gradient(leaf)), tree)
+
+
+def _zero_unless(usable: Bool[Array, ""], tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.where(usable, leaf, 0), tree)
+
+
+@_solve.def_jvp
+def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
+    problem, solver, start, options = primals
+    # The rule calls the function that it differentiates, which gives it derivatives of any order.
+    outcome = _solve(problem, solver, start, options)
+    no_tangent = jax.tree.map(lambda _: None, outcome)
+    moving = jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=lambda t: t is None)
+    if not any(jax.tree.leaves(moving)):
+        return outcome, no_tangent
+    refusal = solver.refuses_derivative(problem, options.differentiate)
+    if refusal is not None:
+        raise ValueError(refusal)
+
+    report = outcome.report
+    usable = is_any(
+        report.result, RESULTS.success, RESULTS.uncertified, RESULTS.max_steps, RESULTS.stalled
+    )
+    leaves, structure = jax.tree.flatten(problem, is_leaf=lambda leaf: leaf is None)
+    motions = structure.flatten_up_to(tangents[0])
+    places = [place for place, motion in enumerate(motions) if motion is not None]
+    # Both ends are masked: in reverse mode a failed instance turns even a zero into NaN, which
+    # would reach a parameter that it shares with the rest of its batch.
+    data = _gate(usable, [leaves[place] for place in places])
+    data_dot = _zero_unless(usable, [motions[place] for place in places])
+
+    def problem_of(data: list[Array]) -> Problem:
+        changed = dict(zip(places, data, strict=True))
+        return structure.unflatten([changed.get(place, leaf) for place, leaf in enumerate(leaves)])
+
+    def local_of(data: list[Array]) -> Problem:
+        return solver.local_problem(problem_of(data), report)
+
+    x_dot = duals_dot = None
+    with jax.default_matmul_precision("highest"):
+        _, objective_dot = jax.jvp(
+            lambda data: local_of(data).lagrangian(report.x, report.duals), (data,), (data_dot,)
+        )
+        if options.differentiate == "all" or problem.smoothing is not None:
+            floor = solver.tolerance(report.objective, report.size)
+            resolution = solver.resolution(report.x.dtype)
+            x_dot, duals_dot = solution_tangent(local_of, data, data_dot, report, floor, resolution)
+        if problem.smoothing is not None:
+            # A centre is not a minimum, so the envelope theorem does not hold there.
+            _, through_x = jax.jvp(
+                lambda data, x: problem_of(data).objective(x), (data, report.x), (data_dot, x_dot)
+            )
+            objective_dot = jnp.where(problem.smoothing > 0, through_x, objective_dot)
+
+    report_dot = replace(no_tangent.report, objective=objective_dot)
+    if options.differentiate == "all":
+        report_dot = replace(report_dot, x=x_dot, duals=duals_dot)
+    return outcome, replace(no_tangent, report=_zero_unless(usable, report_dot))

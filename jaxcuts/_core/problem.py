@@ -1,0 +1,90 @@
+"""A problem as solvers see it: functions of one flat vector."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .report import Duals, Report, Scalar, Vector
+
+Function = Callable[[Vector], Float[Array, " rows"]]
+
+
+def weighted_sum(weights: Array, values: Array) -> Scalar:
+    """`weights @ values`, in which a row of zero weight may be infinite."""
+    return jnp.sum(weights * jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values))
+
+
+class Problem(eqx.Module):
+    """Minimise the largest row of `fn`, subject to constraints; an entry point may subclass it.
+
+    The functions are PyTrees whose leaves are the data that they read, so the derivative with
+    respect to a problem is the derivative with respect to `args`, closures and bounds.
+
+    Attributes:
+        kind: the name of the entry point.
+        groups: if given, the objective is the sum over the groups of each one's largest row.
+            Row i belongs to group `groups[i]`, one of `group_count`.
+        smoothing: the barrier weight at which to stop, if not at the optimum.
+        symmetric: whether `gradient` is that of a function.
+    """
+
+    kind: str = eqx.field(static=True)
+    fn: Function
+    inequality: Function | None = None
+    equality: Function | None = None
+    lower: Vector | None = None
+    upper: Vector | None = None
+    smoothing: Scalar | None = None
+    groups: Int[Array, " rows"] | None = None
+    group_count: int = eqx.field(static=True, default=1)
+    symmetric: bool = eqx.field(static=True, default=True)
+
+    def objective(self, x: Vector) -> Scalar:
+        """The function to minimise."""
+        if self.groups is None:
+            return jnp.max(self.fn(x))
+        return jnp.sum(jax.ops.segment_max(self.fn(x), self.groups, self.group_count))
+
+    def rows(self, x: Vector) -> Duals:
+        """The value of every row. Those of the constraints are at most zero where they hold."""
+        return Duals(
+            weights=self.fn(x),
+            inequality=None if self.inequality is None else self.inequality(x),
+            equality=None if self.equality is None else self.equality(x),
+            lower=None if self.lower is None else self.lower - x,
+            upper=None if self.upper is None else x - self.upper,
+        )
+
+    def lagrangian(self, x: Vector, duals: Duals) -> Scalar:
+        """The sum of dual × row. Its derivative in the data is that of the optimal value."""
+
+        def term(dual: Array | None, values: Array) -> Scalar | None:
+            return None if dual is None else weighted_sum(dual, values)
+
+        terms = jax.tree.map(term, duals, self.rows(x), is_leaf=lambda dual: dual is None)
+        return sum(jax.tree.leaves(terms), jnp.zeros((), x.dtype))
+
+    def gradient(self, x: Vector, duals: Duals) -> Vector:
+        """What vanishes at a solution: the gradient of the Lagrangian."""
+        return jax.grad(self.lagrangian)(x, duals)
+
+    def is_finite(self, report: Report) -> Bool[Array, ""]:
+        """Whether the solve can go on. Until it is feasible, a solver may report `inf`."""
+        waiting = jnp.isposinf(report.objective) & ~report.feasible
+        return jnp.all(jnp.isfinite(report.x)) & (jnp.isfinite(report.objective) | waiting)
+
+    def is_solved(self, report: Report, tolerance: Scalar) -> Bool[Array, ""]:
+        """The test of success."""
+        residual = report.gap if report.residual is None else report.residual
+        return report.feasible & jnp.isfinite(report.objective) & (residual <= tolerance)
+
+    def prefers(self, new: Report, kept: Report) -> Bool[Array, ""]:
+        """Whether `new` is at least as good a point as `kept`."""
+        return jnp.where(
+            kept.feasible,
+            new.feasible & (new.objective <= kept.objective),
+            new.feasible | ~(new.infeasibility > kept.infeasibility),
+        )

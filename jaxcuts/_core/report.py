@@ -1,0 +1,91 @@
+"""The certificate in which every solver says where it stands."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from .results import RESULTS
+
+Scalar = Float[Array, ""]
+Vector = Float[Array, " size"]
+
+
+class Duals(eqx.Module):
+    """One flat array for each kind of row, and `None` for a kind that the problem lacks."""
+
+    weights: Array | None = None
+    inequality: Array | None = None
+    equality: Array | None = None
+    lower: Array | None = None
+    upper: Array | None = None
+
+
+class Start(eqx.Module):
+    """Where a solve begins.
+
+    Attributes:
+        x: the user's point, moved strictly inside the bounds.
+        duals: those of the warm start, if there is one. A kind that it lacks is `None`.
+        memory: the warm start's `Report.memory`. It may come from another solver or other data.
+    """
+
+    x: Vector
+    duals: Duals | None = None
+    memory: PyTree = None
+
+
+class Report(eqx.Module):
+    """A point and its certificate. The fields that `Solution` also has mean the same here.
+
+    Attributes:
+        size: the size of the function near the start, on which the default `atol` rests.
+        feasible: whether `x` meets the constraints within the tolerance.
+        duals: the weights and multipliers of the rows of `solver.local_problem`.
+        active: booleans like `duals`, true for the rows that hold with equality at the optimum.
+            The derivative of `x` needs them, so `solver.finish` is soon enough to set them.
+        residual: what must fall within the tolerance for success, if that is not the gap.
+        result: `max_steps` while the solver wishes to go on, or else the failure that it met.
+            Only the loop declares success.
+        evidence: whatever `solver.local_problem` needs, such as the cuts' query points.
+        memory: whatever lets a warm start resume. It is handed on through the `Solution`.
+    """
+
+    x: Vector
+    objective: Scalar
+    lower_bound: Scalar
+    radius: Scalar
+    size: Scalar
+    feasible: Bool[Array, ""]
+    infeasibility: Scalar
+    stationarity: Scalar
+    duals: Duals
+    result: RESULTS
+    oracle_calls: Int[Array, ""]
+    newton_steps: Int[Array, ""]
+    active: Duals | None = None
+    residual: Scalar | None = None
+    evidence: PyTree = None
+    memory: PyTree = None
+
+    @classmethod
+    def at(cls, x: Vector, objective: ArrayLike, **known: PyTree) -> "Report":
+        """A report of a feasible point that claims nothing beyond the fields in `known`."""
+        scalars = {
+            "objective": objective,
+            "lower_bound": -jnp.inf,
+            "radius": jnp.inf,
+            "size": 1.0,
+            "infeasibility": 0.0,
+            "stationarity": jnp.inf,
+        }
+        fields: dict[str, PyTree] = {"duals": Duals(), "result": RESULTS.max_steps, **known}
+        for name, default in scalars.items():
+            fields[name] = jnp.asarray(known.get(name, default), x.dtype)
+        for name in ("oracle_calls", "newton_steps"):
+            fields[name] = jnp.asarray(known.get(name, 0), jnp.int32)
+        fields["feasible"] = jnp.asarray(known.get("feasible", True))
+        return cls(x=x, **fields)
+
+    @property
+    def gap(self) -> Scalar:
+        return jnp.where(jnp.isneginf(self.lower_bound), jnp.inf, self.objective - self.lower_bound)

@@ -1,0 +1,68 @@
+"""Elimination of affine equalities that may be repeated, empty or inconsistent."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .control import fori_loop
+
+
+class Elimination(eqx.Module):
+    """The equalities `matrix @ x + offset == 0`, solved for some of the variables.
+
+    Attributes:
+        matrix: their Jacobian.
+        solve: `-solve @ residual` is a step that removes a consistent residual.
+        basis: its columns span the steps that leave the residual alone. Column k is the step that
+            moves variable k by one, or zero if that variable is not `free`.
+        free: the variables that are neither solved for nor pinned.
+    """
+
+    matrix: Float[Array, "rows size"]
+    solve: Float[Array, "size rows"]
+    basis: Float[Array, "size size"]
+    free: Bool[Array, " size"]
+
+
+def _inverse_or_one(size: Array) -> Array:
+    return 1 / jnp.where(size > 0, size, 1)
+
+
+def eliminate(matrix: Float[Array, "rows size"], pinned: Bool[Array, " size"]) -> Elimination:
+    """Gauss-Jordan elimination with complete pivoting, which leaves `pinned` variables alone.
+
+    Unlike an orthogonal basis, its basis does not mix variables of different scales that no
+    equality ties together.
+    """
+    rows, size = matrix.shape
+    dtype = matrix.dtype
+    movable = jnp.where(pinned[None, :], 0, matrix)
+    row_scale = _inverse_or_one(jnp.max(jnp.abs(movable), axis=1))
+    scaled = movable * row_scale[:, None]
+    # Columns are only partly equilibrated, or one that holds rounding noise would become a pivot.
+    eps = float(jnp.finfo(dtype).eps)
+    column_scale = 1 / jnp.maximum(jnp.max(jnp.abs(scaled), axis=0), eps**0.5)
+    table = jnp.concatenate([scaled * column_scale[None, :], jnp.diag(row_scale)], axis=1)
+
+    def pivot(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, solved_for = carry
+        candidates = jnp.where((solved_for < 0)[:, None], jnp.abs(table[:, :size]), 0)
+        row = jnp.argmax(jnp.max(candidates, axis=1))
+        column = jnp.argmax(candidates[row])
+        usable = candidates[row, column] > 8 * eps * max(rows, 4) ** 0.5
+        unit = table[row] / jnp.where(usable, table[row, column], 1)
+        chosen = jnp.arange(rows) == row
+        cleared = jnp.where(
+            chosen[:, None], unit[None, :], table - jnp.outer(table[:, column], unit)
+        )
+        return (
+            jnp.where(usable, cleared, table),
+            jnp.where(usable & chosen, column.astype(jnp.int32), solved_for),
+        )
+
+    table, solved_for = fori_loop(0, min(rows, size), pivot, (table, jnp.full(rows, -1, jnp.int32)))
+    placed = jnp.arange(size, dtype=jnp.int32)[:, None] == solved_for[None, :]
+    table = column_scale[:, None] * (placed.astype(dtype) @ table)
+    free = ~(pinned | jnp.any(placed, axis=1))
+    basis = jnp.eye(size, dtype=dtype) - table[:, :size] / column_scale[None, :]
+    return Elimination(matrix, table[:, size:], jnp.where(free[None, :], basis, 0), free)

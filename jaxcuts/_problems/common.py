@@ -1,0 +1,255 @@
+"""What the entry points share: reading the user's input, and flattening it.
+
+An entry point calls `read_options` and `read_inputs`, which see concrete values, and then a
+function under `eqx.filter_jit` that makes a `Layout`, builds its `Problem` and solves it.
+"""
+
+import inspect
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._core.flatten import Shapes, as_arrays, flatten, split_variables, working_dtype
+from .._core.loop import Options, Outcome
+from .._core.problem import Function
+from .._core.report import Duals, Start, Vector
+from .._core.solution import Multipliers, Solution, assemble
+from .._core.solver import AbstractSolver
+from .._numerics.box import inside
+from .._numerics.structure import is_affine
+
+UserFunction = Callable[[Any, Any], PyTree]
+
+
+def read_options(
+    kind: str,
+    solver: AbstractSolver,
+    max_steps: int | None,
+    history: bool,
+    progress: bool,
+    throw: bool,
+    differentiate: str,
+) -> Options:
+    """Check the keywords that every entry point takes."""
+    if isinstance(solver, type) and issubclass(solver, AbstractSolver):
+        raise TypeError(f"`solver` must be an instance: write `{solver.__name__}()`.")
+    if not isinstance(solver, AbstractSolver):
+        raise TypeError(f"`solver` must be a jaxcuts solver, but is {solver!r}.")
+    if kind not in solver.kinds:
+        served = ", ".join(f"`{name}`" for name in solver.kinds)
+        raise ValueError(
+            f"{type(solver).__name__} does not fit `{kind}`: it is a solver for {served}. "
+            "Leave `solver` out to get the default."
+        )
+    if max_steps is not None:
+        whole = isinstance(max_steps, numbers.Integral) and not isinstance(max_steps, bool)
+        if not whole or max_steps < 1:
+            raise ValueError(
+                f"`max_steps` must be a positive Python integer, but is {max_steps!r}."
+            )
+        max_steps = int(max_steps)
+    if differentiate not in ("all", "objective"):
+        raise ValueError(f'`differentiate` must be "all" or "objective", but is {differentiate!r}.')
+    return Options(max_steps, bool(history), bool(progress), bool(throw), differentiate)
+
+
+def check_function(name: str, function: Any) -> None:
+    """Raise unless `function` can be called as `function(x, args)`."""
+    if not callable(function):
+        raise TypeError(f"`{name}` must be a function `{name}(x, args)`, but is {function!r}.")
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(None, None)
+    except TypeError:
+        raise TypeError(
+            f"`{name}` is called as `{name}(x, args)`, but its parameters are {signature}. "
+            "It must accept `args` even if it ignores it."
+        ) from None
+
+
+class Inputs(eqx.Module):
+    """The user's start, data and constraints, with Python numbers turned into arrays."""
+
+    x0: PyTree
+    args: PyTree
+    lower: PyTree
+    upper: PyTree
+    inequality: UserFunction | None
+    equality: UserFunction | None
+    warm_start: Solution | None
+
+
+def _broadcast_bound(name: str, bound: PyTree, variables: PyTree, absent: float) -> PyTree:
+    """`bound` with one entry for each variable. It may be any prefix of their tree."""
+
+    def spread(value: Any, subtree: PyTree) -> PyTree:
+        value = absent if value is None else value
+        library = jnp if isinstance(value, jax.core.Tracer) else np  # pyright: ignore
+        return jax.tree.map(lambda leaf: library.broadcast_to(value, np.shape(leaf)), subtree)
+
+    try:
+        return jax.tree.map(spread, bound, variables, is_leaf=lambda node: node is None)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{name}` does not broadcast against x: its shape is {jax.tree.map(np.shape, bound)} "
+            f"and that of x is {jax.tree.map(np.shape, variables)}."
+        ) from error
+
+
+def _check_not_crossed(lower: PyTree, upper: PyTree, variables: PyTree) -> None:
+    leaves = jax.tree.leaves((lower, upper))
+    if lower is None or upper is None or any(isinstance(b, jax.core.Tracer) for b in leaves):  # pyright: ignore
+        return
+    lows = jax.tree.leaves(_broadcast_bound("lower", lower, variables, -np.inf))
+    highs = jax.tree.leaves(_broadcast_bound("upper", upper, variables, np.inf))
+    for low, high in zip(lows, highs, strict=True):
+        crossed = low > high
+        if np.any(crossed):
+            raise ValueError(
+                f"The bounds are crossed, so the problem is infeasible: `lower` is "
+                f"{low[crossed][0]:g} where `upper` is {high[crossed][0]:g}."
+            )
+
+
+def read_inputs(
+    x0: PyTree,
+    args: PyTree,
+    options: Options,
+    *,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    inequality: UserFunction | None = None,
+    equality: UserFunction | None = None,
+    warm_start: Solution | None = None,
+) -> Inputs:
+    """Check the start and the constraints."""
+    with jax.ensure_compile_time_eval():
+        x0, lower, upper = (as_arrays(tree, integers=True) for tree in (x0, lower, upper))
+        args = as_arrays(args, integers=False)
+    variables, _ = split_variables(x0)
+    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(variables)):
+        raise TypeError("`x0` is complex. Pass its real and imaginary parts as real variables.")
+    if Shapes.of(variables).size == 0:
+        raise ValueError(f"`x0` is empty: it has no numbers to optimise in {x0!r}.")
+    for name, function in (("inequality", inequality), ("equality", equality)):
+        if function is not None:
+            check_function(name, function)
+    if options.throw:
+        _check_not_crossed(lower, upper, variables)
+    if warm_start is not None:
+        if not isinstance(warm_start, Solution):
+            raise TypeError("`warm_start` must be an earlier `Solution`. Pass a point as `x0`.")
+        _check_warm("x", split_variables(warm_start.x)[0], Shapes.of(variables))
+    return Inputs(x0, args, lower, upper, inequality, equality, warm_start)
+
+
+def _check_warm(name: str, earlier: PyTree, shapes: Shapes) -> None:
+    if Shapes.of(earlier) != shapes:
+        raise ValueError(
+            f"`warm_start` is of another shape: its {name} has shape "
+            f"{jax.tree.map(np.shape, earlier)}, where this problem has "
+            f"{shapes.structure.unflatten(shapes.shapes)}."
+        )
+
+
+class Layout:
+    """The map between the user's PyTrees and a flat problem. It lives for one trace.
+
+    Attributes:
+        x0: the flat start, as the user gave it.
+        args: the user's data, with half precision widened.
+        constraints: the keywords of `Problem` that state the constraints.
+    """
+
+    def __init__(self, inputs: Inputs) -> None:
+        variables, self._constants = split_variables(inputs.x0)
+        self.dtype = working_dtype(variables, inputs.args)
+        self.shapes = Shapes.of(variables)
+        self.args = jax.tree.map(self._widen, inputs.args)
+        self.x0 = flatten(variables, self.dtype)
+        self._warm_start = inputs.warm_start
+        self._row_shapes: dict[str, Shapes] = {}
+        self.constraints: dict[str, Any] = {}
+        for name, absent in (("lower", -np.inf), ("upper", np.inf)):
+            if (bound := getattr(inputs, name)) is not None:
+                bound = _broadcast_bound(name, bound, variables, absent)
+                self.constraints[name] = flatten(bound, self.dtype)
+                self._row_shapes[name] = self.shapes
+        for name in ("inequality", "equality"):
+            if (function := getattr(inputs, name)) is not None:
+                converted, self._row_shapes[name] = self.convert(name, function)
+                if self._row_shapes[name].size > 0:
+                    self.constraints[name] = converted
+        if "equality" in self.constraints and not is_affine(self.constraints["equality"], self.x0):
+            raise ValueError(
+                "`equality` must be affine in x, but it is nonlinear: its derivative depends on x. "
+                "A convex constraint belongs in `inequality`."
+            )
+
+    def _widen(self, leaf: Any) -> Any:
+        if not (eqx.is_inexact_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)):
+            return leaf
+        narrow = getattr(leaf, "weak_type", False) or jnp.finfo(leaf.dtype).bits < 32
+        return leaf.astype(self.dtype) if narrow else leaf
+
+    def rebuild(self, x: Array) -> PyTree:
+        """The user's x from a flat vector, or from a stack of them."""
+        return eqx.combine(self.shapes.unflatten(x), self._constants)
+
+    def convert(self, name: str, function: UserFunction) -> tuple[Function, Shapes]:
+        """`function` on flat vectors, as a PyTree of all that it reads, and its output's shape."""
+        seen = []
+
+        def flat_function(x: Vector) -> Array:
+            output = function(self.rebuild(x), self.args)
+            leaves = jax.tree.leaves(output)
+            if output is None or not all(eqx.is_array_like(leaf) for leaf in leaves):
+                raise TypeError(f"`{name}` must return numbers, but returned {output!r}.")
+            if any(jnp.iscomplexobj(leaf) for leaf in leaves):
+                raise TypeError(f"`{name}` must return real numbers, but returned complex ones.")
+            seen.append(Shapes.of(output))
+            return flatten(output, self.dtype)
+
+        return eqx.filter_closure_convert(flat_function, self.x0), seen[-1]
+
+    def start(self, weights: Shapes | None = None) -> Start:
+        """The start, from `warm_start` if there is one. `weights` is the shape of the pieces."""
+        lower, upper = self.constraints.get("lower"), self.constraints.get("upper")
+        warm = self._warm_start
+        if warm is None:
+            # On a bound or beyond it, a function that the bound guards is at its worst.
+            nearest = inside(self.x0, lower, upper)
+            moved = inside(nearest, lower, upper, 0.01 * jnp.maximum(1, jnp.abs(nearest)))
+            return Start(jnp.where(nearest == self.x0, self.x0, moved))
+        duals = {}
+        for name, shapes in {"weights": weights, **self._row_shapes}.items():
+            earlier = warm.weights if name == "weights" else getattr(warm.multipliers, name)
+            if earlier is not None and shapes is not None and shapes.size > 0:
+                _check_warm(name, earlier, shapes)
+                duals[name] = flatten(earlier, self.dtype)
+        x = flatten(split_variables(warm.x)[0], self.dtype)
+        x = jnp.where(jnp.all(jnp.isfinite(x)), x, self.x0)
+        return Start(inside(x, lower, upper), Duals(**duals), warm._memory)
+
+    def solution(self, outcome: Outcome, duals: Duals, weights: Shapes | None = None) -> Solution:
+        """The outcome in the user's shapes. `duals` are the solver's `public_duals`."""
+
+        def shaped(name: str, shapes: Shapes | None) -> PyTree:
+            flat = getattr(duals, name)
+            if shapes is None or (flat is None and shapes.size > 0):
+                return None
+            return shapes.unflatten(jnp.zeros(0, self.dtype) if flat is None else flat)
+
+        multipliers = {name: shaped(name, shapes) for name, shapes in self._row_shapes.items()}
+        return assemble(
+            outcome, self.rebuild, shaped("weights", weights), Multipliers(**multipliers)
+        )

@@ -1,0 +1,100 @@
+"""Minimise the largest of several convex pieces."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PyTree
+
+from .._core.implicit import solve
+from .._core.loop import Options
+from .._core.problem import Problem
+from .._core.solution import Solution
+from .._core.solver import AbstractSolver, check_range, number
+from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
+
+
+def minimax(
+    fn: UserFunction,
+    x0: PyTree,
+    args: PyTree = None,
+    *,
+    solver: AbstractSolver | None = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    inequality: UserFunction | None = None,
+    equality: UserFunction | None = None,
+    smoothing: ArrayLike = 0.0,
+    max_steps: int | None = None,
+    warm_start: Solution | None = None,
+    history: bool = False,
+    progress: bool = False,
+    throw: bool = True,
+    differentiate: Literal["all", "objective"] = "all",
+) -> Solution:
+    """Minimise the largest of the smooth convex pieces `fn(x, args)`.
+
+    Args:
+        fn: returns the pieces, as any array or PyTree. A piece that is -inf is ignored.
+        x0: the start, any PyTree. It need not meet the constraints.
+        args: data for `fn` and the constraints, any PyTree.
+        solver: `PrimalDualCuts()` by default.
+        lower: a lower bound on x, broadcast against it. Functions are called only inside the bounds.
+        upper: an upper bound, likewise.
+        inequality: a convex function, with `inequality(x, args) <= 0` in every entry.
+        equality: an affine function, with `equality(x, args) == 0` in every entry.
+        smoothing: if positive, return the centre at which each weight times its slack has this
+            value. It is smooth in the data, and optimal within `smoothing` for each row.
+        max_steps: the step limit. The solver chooses it by default.
+        warm_start: an earlier `Solution` to start from, in place of `x0`.
+        history: whether to record the best point and the bound after each step.
+        progress: whether to draw a progress bar.
+        throw: whether a failure raises an error. Otherwise it is only reported in `result`.
+        differentiate: `"objective"` treats x and the duals as constants, and needs no linear solve.
+
+    Returns:
+        The point, its certificate, and the weight of each piece.
+    """
+    if solver is None:
+        from .._solvers.primal_dual import PrimalDualCuts
+
+        solver = PrimalDualCuts()
+    options = read_options("minimax", solver, max_steps, history, progress, throw, differentiate)
+    check_function("fn", fn)
+    check_range("smoothing", smoothing, 0, allow_low=True)
+    smoothed = isinstance(smoothing, jax.core.Tracer) or bool(smoothing != 0)  # pyright: ignore
+    if smoothed and not solver.smooths:
+        raise ValueError(
+            f"{type(solver).__name__} does not follow the path of centres, so it cannot take "
+            "`smoothing`. Use PrimalDualCuts or TranslationalCuts."
+        )
+    inputs = read_inputs(
+        x0,
+        args,
+        options,
+        lower=lower,
+        upper=upper,
+        inequality=inequality,
+        equality=equality,
+        warm_start=warm_start,
+    )
+    return _minimax(fn, inputs, number(smoothing) if smoothed else None, solver, options)
+
+
+@eqx.filter_jit
+def _minimax(
+    fn: UserFunction,
+    inputs: Inputs,
+    smoothing: ArrayLike | None,
+    solver: AbstractSolver,
+    options: Options,
+) -> Solution:
+    layout = Layout(inputs)
+    pieces, shapes = layout.convert("fn", fn)
+    if shapes.size == 0:
+        raise ValueError("`fn` returned no pieces, so there is no largest one to minimise.")
+    smoothing = None if smoothing is None else jnp.asarray(smoothing, layout.dtype)
+    problem = Problem("minimax", pieces, smoothing=smoothing, **layout.constraints)
+    outcome = solve(problem, solver, layout.start(shapes), options)
+    return layout.solution(outcome, solver.public_duals(problem, outcome.report), shapes)

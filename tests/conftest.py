@@ -1,0 +1,21 @@
+import os
+
+# The suite's time goes on compiling small programs, which the optimiser does little for.
+os.environ["XLA_FLAGS"] = " ".join(
+    ["--xla_backend_optimization_level=1", os.environ.get("XLA_FLAGS", "")]
+)
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_programs():
+    """Thousands of live executables exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()
