@@ -1,0 +1,89 @@
+"""Calls to Python code on the host, which a finished instance of a batch can skip."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+
+def call_host(function: Callable[[PyTree, PyTree], PyTree], x: PyTree, args: PyTree) -> PyTree:
+    """`function(x, args) -> (value, subgradient)` on NumPy arrays, one instance at a time.
+
+    At a point that is not finite it is not called, and the answer is zero.
+    """
+    (x_arrays, data), static = eqx.partition((x, args), eqx.is_array)
+    variables = eqx.filter(x, eqx.is_inexact_array)
+    leaves = jax.tree.leaves(variables)
+    dtype = jnp.result_type(*leaves)
+    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+
+    def on_host(*arrays: PyTree) -> tuple[np.ndarray, list[np.ndarray]]:
+        x, args = eqx.combine(jax.tree.map(np.array, arrays), static)
+        point = jax.tree.leaves(eqx.filter(x, eqx.is_inexact_array))
+        if not all(np.all(np.isfinite(leaf)) for leaf in point):
+            return np.zeros((), dtype), [np.zeros(s.shape, s.dtype) for s in shapes]
+        value, parts = read_answer(function(x, args), variables)
+        slopes = [np.asarray(part, s.dtype) for part, s in zip(parts, shapes, strict=True)]
+        return np.asarray(value, dtype), slopes
+
+    @jax.custom_jvp
+    def jaxcuts_host_oracle(*arrays: PyTree) -> PyTree:
+        result = jax.ShapeDtypeStruct((), dtype), shapes
+        return jax.pure_callback(on_host, result, *arrays, vmap_method="sequential")
+
+    @jaxcuts_host_oracle.defjvp
+    def _(primals: PyTree, tangents: PyTree) -> PyTree:
+        raise ValueError(
+            "A host oracle gives a value and a subgradient, but not their derivatives, so the "
+            "solution cannot be differentiated through it. Write the oracle in JAX. For the "
+            'derivative of `objective` in the bounds or constraints, pass `differentiate="objective"`'
+            ", and keep what is differentiated out of `args`."
+        )
+
+    value, slopes = jaxcuts_host_oracle(x_arrays, data)
+    return value, jax.tree.unflatten(jax.tree.structure(variables), slopes)
+
+
+def read_answer(answer: PyTree, variables: PyTree) -> tuple[PyTree, list[PyTree]]:
+    """An oracle's value, and its subgradient's part for each leaf of `variables`, checked."""
+    if not isinstance(answer, tuple | list) or len(answer) != 2:
+        raise TypeError(f"An oracle must return `(value, subgradient)`, but returned {answer!r}.")
+    value, subgradient = answer
+    if np.shape(value) != ():
+        raise ValueError(f"An oracle's value must be a scalar, but has shape {np.shape(value)}.")
+    leaves, structure = jax.tree.flatten(variables)
+    try:
+        parts = structure.flatten_up_to(subgradient)
+    except (TypeError, ValueError):
+        parts = jax.tree.leaves(eqx.filter(subgradient, eqx.is_inexact_array))
+    found = [(len(part),) if _is_flat_list(part) else np.shape(part) for part in parts]
+    if found != [leaf.shape for leaf in leaves]:
+        raise ValueError(
+            f"An oracle's subgradient must be shaped like x, {[leaf.shape for leaf in leaves]}, "
+            f"but has shape {found}."
+        )
+    return value, parts
+
+
+def _is_flat_list(part: PyTree) -> bool:
+    return isinstance(part, list | tuple) and all(np.ndim(item) == 0 for item in part)
+
+
+def program_text(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> str:
+    """The traced program of `function`, without the arrays that it reads."""
+    return str(jax.make_jaxpr(lambda x: function(x))(x))
+
+
+def skip_unless(
+    running: Bool[Array, ""], function: Callable[[Array], Array], x: Float[Array, " size"]
+) -> Callable[[Array], Array]:
+    """`function`, whose host oracles are not called unless `running`.
+
+    The flag cannot be passed through the user's code, so it travels in the point.
+    """
+    if "jaxcuts_host_oracle" not in program_text(function, x):
+        return function
+    return lambda x: function(x + jnp.where(running, 0, jnp.inf).astype(x.dtype))

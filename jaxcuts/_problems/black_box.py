@@ -1,0 +1,84 @@
+"""Two ways to describe a function to `minimise`: as a sum of terms, and by its subgradients."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._core.report import Scalar
+from .._numerics.host import call_host, read_answer
+from .common import UserFunction, check_function
+
+
+class Sum(eqx.Module):
+    """Marks `fn(x, args)` as the terms of a sum, each convex in x. Calling it gives the sum.
+
+    Each term then has cuts of its own, which usually saves most of the oracle calls.
+    """
+
+    fn: UserFunction
+
+    def __check_init__(self) -> None:
+        check_function("fn", self.fn)
+
+    def __call__(self, x: PyTree, args: PyTree = None) -> Scalar:
+        terms = jax.tree.leaves(self.fn(x, args))
+        return jnp.asarray(sum(jnp.sum(term) for term in terms))
+
+
+class _Oracle(eqx.Module):
+    f: UserFunction
+    host: bool = eqx.field(static=True)
+
+    def __call__(self, x: PyTree, args: PyTree = None) -> Scalar:
+        x = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, x)
+        variables, rest = eqx.partition(x, eqx.is_inexact_array)
+        leaves, structure = jax.tree.flatten(variables)
+
+        def answer(leaves: list[Array]) -> tuple[Scalar, list[Array]]:
+            point = eqx.combine(structure.unflatten(leaves), rest)
+            given = call_host(self.f, point, args) if self.host else self.f(point, args)
+            value, parts = read_answer(given, variables)
+            slopes = [jnp.asarray(p).astype(v.dtype) for p, v in zip(parts, leaves, strict=True)]
+            return jnp.asarray(value).astype(leaves[0].dtype), slopes
+
+        return _value(eqx.filter_closure_convert(answer, leaves), leaves)
+
+
+@eqx.filter_custom_jvp
+def _value(answer: Any, leaves: list[Array]) -> Scalar:
+    return answer(leaves)[0]
+
+
+@_value.def_jvp
+def _value_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+    """The slope in x is the user's subgradient; that in the data comes from autodiff."""
+    (answer, leaves), (answer_dot, leaves_dot) = primals, tangents
+    if jax.tree.leaves(answer_dot):
+        (value, slopes), (change, _) = eqx.filter_jvp(
+            lambda answer: answer(leaves), (answer,), (answer_dot,)
+        )
+    else:
+        (value, slopes), change = answer(leaves), None
+    change = jnp.zeros_like(value) if change is None else change
+    for slope, motion in zip(slopes, leaves_dot, strict=True):
+        if motion is not None:
+            change += jnp.sum(slope * motion)
+    return value, change
+
+
+def oracle(f: UserFunction, host: bool = False) -> UserFunction:
+    """Turn `f(x, args) -> (value, subgradient)` into a function that `minimise` accepts.
+
+    The result is an ordinary function of `(x, args)` whose gradient in x is that subgradient, so
+    it can also be a part of a larger function, or a constraint.
+
+    Args:
+        f: returns a scalar, and a subgradient shaped like x.
+        host: if true, `f` is ordinary Python, and gets NumPy arrays through a callback. It must
+            depend on its arguments alone, and the solution cannot be differentiated through it.
+    """
+    check_function("f", f)
+    return _Oracle(f, bool(host))

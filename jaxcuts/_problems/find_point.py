@@ -1,0 +1,82 @@
+"""Find a point at which convex functions are all at most zero."""
+
+from typing import Literal
+
+import equinox as eqx
+from jaxtyping import Array, Bool, PyTree
+
+from .._core.implicit import solve
+from .._core.loop import Options
+from .._core.problem import Problem
+from .._core.report import Report, Scalar
+from .._core.solution import Solution
+from .._core.solver import AbstractSolver
+from .._solvers.proximal import ProximalACCPM
+from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
+
+
+class _Feasibility(Problem):
+    """The largest row is minimised only until it reaches zero."""
+
+    def is_solved(self, report: Report, tolerance: Scalar) -> Bool[Array, ""]:
+        return report.feasible & (report.objective <= tolerance)
+
+
+def find_point(
+    fn: UserFunction,
+    x0: PyTree,
+    args: PyTree = None,
+    *,
+    solver: AbstractSolver | None = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    inequality: UserFunction | None = None,
+    equality: UserFunction | None = None,
+    max_steps: int | None = None,
+    warm_start: Solution | None = None,
+    history: bool = False,
+    progress: bool = False,
+    throw: bool = True,
+    differentiate: Literal["all", "objective"] = "all",
+) -> Solution:
+    """Find any x with `fn(x, args) <= 0` in every entry, within the tolerance.
+
+    Args:
+        fn: returns any array or PyTree, convex in x. It may have kinks, or be an `oracle`.
+        x0: the start, any PyTree.
+        args: data for `fn` and the constraints, any PyTree.
+        solver: a cutting-plane solver, `ProximalACCPM()` by default.
+
+    The other keywords are those of `minimise`. The answer has no derivative.
+
+    Returns:
+        The point, with the largest entry of `fn` as `objective`. If there is no such point the
+        result is `infeasible`, and `lower_bound` is a positive bound on that entry.
+    """
+    solver = ProximalACCPM() if solver is None else solver
+    options = read_options("find_point", solver, max_steps, history, progress, throw, differentiate)
+    check_function("fn", fn)
+    inputs = read_inputs(
+        x0,
+        args,
+        options,
+        lower=lower,
+        upper=upper,
+        inequality=inequality,
+        equality=equality,
+        warm_start=warm_start,
+    )
+    return _find_point(fn, inputs, solver, options)
+
+
+@eqx.filter_jit
+def _find_point(
+    fn: UserFunction, inputs: Inputs, solver: AbstractSolver, options: Options
+) -> Solution:
+    layout = Layout(inputs)
+    rows, shapes = layout.convert("fn", fn)
+    if shapes.size == 0:
+        raise ValueError("`fn` returned no numbers, so there is no condition to meet.")
+    problem = _Feasibility("find_point", rows, **layout.constraints)
+    outcome = solve(problem, solver, layout.start(), options)
+    return layout.solution(outcome, solver.public_duals(problem, outcome.report))

@@ -1,0 +1,96 @@
+"""Minimise a convex function with kinks."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from .._core.implicit import solve
+from .._core.loop import Options
+from .._core.problem import Problem
+from .._core.solution import Solution
+from .._core.solver import AbstractSolver
+from .._solvers.proximal import ProximalACCPM
+from .black_box import Sum
+from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
+
+
+def minimise(
+    fn: UserFunction,
+    x0: PyTree,
+    args: PyTree = None,
+    *,
+    solver: AbstractSolver | None = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    inequality: UserFunction | None = None,
+    equality: UserFunction | None = None,
+    max_steps: int | None = None,
+    warm_start: Solution | None = None,
+    history: bool = False,
+    progress: bool = False,
+    throw: bool = True,
+    differentiate: Literal["all", "objective"] = "all",
+) -> Solution:
+    """Minimise the convex scalar `fn(x, args)`, which need not be smooth.
+
+    Args:
+        fn: a JAX function, a `Sum` of terms, or an `oracle`.
+        x0: the start, any PyTree. It need not meet the constraints.
+        args: data for `fn` and the constraints, any PyTree.
+        solver: `ProximalACCPM()` by default.
+        lower: a lower bound on x, broadcast against it. No function is called outside the bounds.
+        upper: an upper bound, likewise.
+        inequality: a convex function, with `inequality(x, args) <= 0` in every entry.
+        equality: an affine function, with `equality(x, args) == 0` in every entry.
+        max_steps: the step limit. The solver chooses it by default.
+        warm_start: an earlier `Solution` to start from, in place of `x0`.
+        history: whether to record the best point and the bound after each step.
+        progress: whether to draw a progress bar.
+        throw: whether a failure raises an error. Otherwise it is only reported in `result`.
+        differentiate: `"objective"` treats x and the duals as constants, and needs no linear solve.
+
+    Returns:
+        The point and its certificate.
+    """
+    solver = ProximalACCPM() if solver is None else solver
+    options = read_options("minimise", solver, max_steps, history, progress, throw, differentiate)
+    check_function("fn", fn)
+    inputs = read_inputs(
+        x0,
+        args,
+        options,
+        lower=lower,
+        upper=upper,
+        inequality=inequality,
+        equality=equality,
+        warm_start=warm_start,
+    )
+    return _minimise(fn, inputs, solver, options)
+
+
+@eqx.filter_jit
+def _minimise(
+    fn: UserFunction, inputs: Inputs, solver: AbstractSolver, options: Options
+) -> Solution:
+    layout = Layout(inputs)
+    rows, shapes = layout.convert("fn", fn.fn if isinstance(fn, Sum) else fn)
+    if shapes.size == 0:
+        raise ValueError("`fn` returned no numbers, so there is nothing to minimise.")
+    if shapes.size > 1 and not isinstance(fn, Sum):
+        raise ValueError(
+            f"`minimise` needs a scalar, but `fn` returned shape "
+            f"{shapes.structure.unflatten(shapes.shapes)}. Pass `jaxcuts.Sum(fn)` to minimise the "
+            "sum of the entries, or call `minimax` to minimise the largest. If `fn` returns a "
+            "value and a subgradient, pass `jaxcuts.oracle(fn)`."
+        )
+    groups = jnp.arange(shapes.size, dtype=jnp.int32) if shapes.size > 1 else None
+    problem = Problem(
+        "minimise", rows, groups=groups, group_count=shapes.size, **layout.constraints
+    )
+    outcome = solve(problem, solver, layout.start(), options)
+    return layout.solution(outcome, solver.public_duals(problem, outcome.report))
+
+
+minimize = minimise

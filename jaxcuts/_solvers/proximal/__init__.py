@@ -1,0 +1,3 @@
+"""Proximal analytic-centre cutting planes."""
+
+ProximalACCPM = None
