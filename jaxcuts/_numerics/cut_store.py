@@ -1,10 +1,12 @@
 """A fixed number of cuts, each remembered with the point that gave it."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 
 def norm(x: Float[Array, "*batch n"]) -> Float[Array, " *batch"]:
@@ -14,17 +16,42 @@ def norm(x: Float[Array, "*batch n"]) -> Float[Array, " *batch"]:
     return unit * jnp.sqrt(jnp.sum((x / unit[..., None]) ** 2, axis=-1))
 
 
-def by_row(values: Array, like: Array) -> Array:
-    """`values`, one a row, shaped to broadcast against `like`."""
-    return jnp.expand_dims(values, tuple(range(1, like.ndim)))
+def positive(x: Array) -> Array:
+    """`x`, with 1 wherever it is not positive: safe to divide by."""
+    return jnp.where(x > 0, x, 1)
+
+
+class Groups(eqx.Module):
+    """A partition of rows: row i is in group `index[i]`, one of `count`."""
+
+    index: Int[Array, " rows"]
+    count: int = eqx.field(static=True)
+
+    def total(self, rows: Array) -> Array:
+        """The sum over each group."""
+        if self.count == 1:
+            return jnp.sum(rows, axis=0, keepdims=True)
+        return jax.ops.segment_sum(rows, self.index, self.count)
+
+    def highest(self, rows: Float[Array, " rows"], valid: Bool[Array, " rows"]) -> Array:
+        """The greatest valid entry of each group, and 0 for a group that has none."""
+        rows = jnp.where(valid, rows, -jnp.inf)
+        if self.count == 1:
+            top = jnp.max(rows, keepdims=True)
+        else:
+            top = jax.ops.segment_max(rows, self.index, self.count)
+        return jnp.where(jnp.isneginf(top), 0, top)
+
+    def spread(self, values: Array) -> Array:
+        """Each group's value for each of its rows, or one value that broadcasts over them all."""
+        return values if self.count == 1 else values[self.index]
 
 
 class Cuts(eqx.Module):
     """Affine minorants `value + slope · (x − point)`, one a row.
 
     `source` says which output of the problem a row minorises. A row that is not
-    `valid` holds zeros, so it can take part in any arithmetic. `payload` is any float
-    arrays with one row a cut: they travel with it, and are combined as it is.
+    `valid` holds zeros, so it can take part in any arithmetic.
     """
 
     point: Float[Array, "cuts n"]
@@ -32,7 +59,6 @@ class Cuts(eqx.Module):
     slope: Float[Array, "cuts n"]
     source: Int[Array, " cuts"]
     valid: Bool[Array, " cuts"]
-    payload: PyTree = None
 
     @staticmethod
     def empty(size: int, variables: int, dtype: DTypeLike) -> "Cuts":
@@ -52,16 +78,11 @@ class Cuts(eqx.Module):
         value: Float[Array, " cuts"],
         slope: Float[Array, "cuts n"],
         source: Int[Array, " cuts"],
-        payload: PyTree = None,
     ) -> "Cuts":
         """Cuts from one point. Those that are not finite are marked invalid."""
         finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(slope), axis=1)
         points = jnp.broadcast_to(point, slope.shape)
-        return Cuts(points, value, slope, source.astype(jnp.int32), finite, payload).only(finite)
-
-    def blank(self, size: int) -> "Cuts":
-        """A store with `size` free rows for cuts like these, which may be mere shapes."""
-        return jax.tree.map(lambda field: jnp.zeros((size, *field.shape[1:]), field.dtype), self)
+        return Cuts(points, value, slope, source.astype(jnp.int32), finite).only(finite)
 
     @staticmethod
     def join(*parts: "Cuts") -> "Cuts":
@@ -84,13 +105,22 @@ class Cuts(eqx.Module):
             slope=jnp.where(valid[:, None], self.slope, 0),
             source=self.source,
             valid=valid,
-            payload=jax.tree.map(lambda f: jnp.where(by_row(valid, f), f, 0), self.payload),
         )
 
     def write(self, rows: Int[Array, " rows"], new: "Cuts") -> "Cuts":
         """Overwrites `rows` with the rows of `new`, skipping the invalid ones."""
         rows = jnp.where(new.valid, rows, self.size)
         return jax.tree.map(lambda old, fresh: old.at[rows].set(fresh, mode="drop"), self, new)
+
+    def matching(self, source: Int[Array, " rows"], count: int) -> tuple[Array, "Cuts"]:
+        """The index and the cut that each of `source` has here, invalid if it has none.
+
+        These cuts must have distinct sources, from -1 up to `count`.
+        """
+        place = jnp.full(count + 1, self.size, jnp.int32)
+        place = place.at[self.source + 1].set(jnp.arange(self.size, dtype=jnp.int32))[source + 1]
+        found = self.take(jnp.minimum(place, self.size - 1))
+        return place, replace(found, valid=found.valid & (place < self.size))
 
     def heights(self, x: Float[Array, " n"]) -> Float[Array, " cuts"]:
         """The value of each cut at `x`."""

@@ -9,6 +9,22 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 
+class _Named:
+    """A callback that prints alike in every trace of one function, as a program's digest needs."""
+
+    def __init__(self, callback: Callable[..., PyTree], function: Callable[..., PyTree]) -> None:
+        self._callback = callback
+        # A bound method is a new object each time that it is looked up.
+        parts = getattr(function, "__self__", None), getattr(function, "__func__", function)
+        self._name = f"host oracle {[id(part) for part in parts]}"
+
+    def __call__(self, *arrays: PyTree) -> PyTree:
+        return self._callback(*arrays)
+
+    def __repr__(self) -> str:
+        return self._name
+
+
 def call_host(function: Callable[[PyTree, PyTree], PyTree], x: PyTree, args: PyTree) -> PyTree:
     """`function(x, args) -> (value, subgradient)` on NumPy arrays, one instance at a time.
 
@@ -32,14 +48,17 @@ def call_host(function: Callable[[PyTree, PyTree], PyTree], x: PyTree, args: PyT
     @jax.custom_jvp
     def jaxcuts_host_oracle(*arrays: PyTree) -> PyTree:
         result = jax.ShapeDtypeStruct((), dtype), shapes
-        return jax.pure_callback(on_host, result, *arrays, vmap_method="sequential")
+        return jax.pure_callback(
+            _Named(on_host, function), result, *arrays, vmap_method="sequential"
+        )
 
     @jaxcuts_host_oracle.defjvp
     def _(primals: PyTree, tangents: PyTree) -> PyTree:
         raise ValueError(
             "A host oracle gives a value and a subgradient, but not their derivatives, so the "
             "solution cannot be differentiated through it. Write the oracle in JAX. For the "
-            'derivative of `objective` in the bounds or constraints, pass `differentiate="objective"`'
+            "derivative of `objective` in the bounds or constraints, pass "
+            '`differentiate="objective"`'
             ", and keep what is differentiated out of `args`."
         )
 

@@ -1,16 +1,17 @@
 """Ridge regression by orthogonal projection, in the smaller of its two spaces."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 
 class Ridge:
     """Minimises ‖matrix · z − target‖² + ‖z − prior‖² for many right-hand sides.
 
-    The normal equations would square the condition number, and so leave the
-    stationarity condition `z − prior = matrixᵀ · residual` wrong by the square root of
-    the precision. Taking both `z` and the residual from one orthogonal projection
-    keeps it to the precision itself. The cost is `(rows + n) · min(rows, n)²`.
+    The normal equations would square the condition number, and so leave the stationarity
+    condition `z − prior = matrixᵀ · residual` wrong by the square root of the precision. Taking
+    both `z` and the residual from one orthogonal projection keeps it to the precision itself.
+    The cost is `(rows + n) · min(rows, n)²`.
     """
 
     def __init__(self, matrix: Float[Array, "rows n"]) -> None:
@@ -18,7 +19,8 @@ class Ridge:
         self._wide = rows < n
         tall = matrix.T if self._wide else matrix
         identity = jnp.eye(min(rows, n), dtype=matrix.dtype)
-        self._basis, _ = jnp.linalg.qr(jnp.concatenate([tall, identity]))
+        reflectors, self._scales = jnp.linalg.qr(jnp.concatenate([tall, identity]), mode="raw")
+        self._reflectors = reflectors.T
 
     def solve(
         self, target: Float[Array, " rows"], prior: Float[Array, " n"]
@@ -31,5 +33,8 @@ class Ridge:
         return z, target - fitted
 
     def _project(self, top: Array, bottom: Array) -> tuple[Array, Array]:
-        projection = self._basis @ (jnp.concatenate([top, bottom]) @ self._basis)
+        stacked = jnp.concatenate([top, bottom])[:, None]
+        rotated = lax.linalg.ormqr(self._reflectors, self._scales, stacked, transpose=True)
+        rotated = rotated.at[bottom.size :].set(0)
+        projection = lax.linalg.ormqr(self._reflectors, self._scales, rotated)[:, 0]
         return projection[: top.size], projection[top.size :]

@@ -25,17 +25,17 @@ A solver's state holds a `Record`, a store (`empty_store`, `Cuts.write`) and its
 from ..._numerics.cut_store import Cuts
 from .base import AbstractCuttingPlanes
 from .certificate import certify
-from .query import WHOLE, AbstractAnswering, Answer, Sizes, query
+from .query import WHOLE, Answer, Sizes, fingerprint, query
 from .record import Record
 
 __all__ = [
     "WHOLE",
-    "AbstractAnswering",
     "AbstractCuttingPlanes",
     "Answer",
     "Cuts",
     "Record",
     "Sizes",
     "certify",
+    "fingerprint",
     "query",
 ]

@@ -63,8 +63,8 @@ class AbstractCuttingPlanes(AbstractSolver[State]):
         return query(problem, x, running)
 
     def empty_store(self, problem: Problem, x: Vector, size: int) -> Cuts:
-        """A store of `size` free rows, with room for the payload of this problem's cuts."""
-        return jax.eval_shape(lambda x: query(problem, x, jnp.array(True)).cuts, x).blank(size)
+        """A store of `size` free rows."""
+        return Cuts.empty(size, x.size, x.dtype)
 
     @abc.abstractmethod
     def observe(

@@ -5,7 +5,7 @@ from dataclasses import replace
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._core.problem import Problem
 from ..._core.report import Duals, Report, Scalar, Vector
@@ -28,7 +28,6 @@ class Evidence(eqx.Module):
         steepness: the length of each cut's slope.
         reach: a change of the objective that is typical of the whole problem.
         merged: if some cuts are aggregates, the weight of each row of `fn` and of `inequality`.
-        payload: that of the cuts, for the report's duals to average.
     """
 
     point: Float[Array, "cuts size"]
@@ -37,7 +36,6 @@ class Evidence(eqx.Module):
     steepness: Float[Array, " cuts"]
     reach: Scalar
     merged: Float[Array, " sources"] | None
-    payload: PyTree = None
 
 
 def _gain(
@@ -188,7 +186,6 @@ def certify(
             steepness=norm(cuts.slope),
             reach=jnp.minimum(norm(pieces @ magnitudes) * record.length, jnp.finfo(x.dtype).max),
             merged=None,
-            payload=cuts.payload,
         ),
     )
     solved = problem.is_solved(report, record.tolerance(solver))

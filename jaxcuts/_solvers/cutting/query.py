@@ -1,6 +1,5 @@
 """One oracle call: the values at a point, and cuts from some of the rows."""
 
-import abc
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,13 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from ..._core.problem import Function, Problem
 from ..._core.report import Scalar, Vector
 from ..._numerics.box import inside
 from ..._numerics.control import select, while_loop
 from ..._numerics.cut_store import Cuts
+from ..._numerics.digest import digest
 from ..._numerics.host import skip_unless
 
 #: The source of a cut on a whole `Sum`. The others count the rows of `fn`, then of `inequality`.
@@ -65,14 +65,6 @@ class Answer(eqx.Module):
         return jnp.sum(self.terms)
 
 
-class AbstractAnswering(Problem):
-    """A problem that makes its own cuts. Its `fn` and `inequality` still give the sizes."""
-
-    @abc.abstractmethod
-    def answer(self, x: Vector, running: Bool[Array, ""], split: bool) -> Answer:
-        """What `query` returns: with `split` one cut for each term, else one for the objective."""
-
-
 def _some_rows(
     function: Function, x: Vector, choose: Callable[[Array], Array]
 ) -> tuple[Array, Array, Array]:
@@ -121,8 +113,6 @@ def query(
         split: whether each term of a `Sum` gives a cut. Otherwise the sum gives one.
         row_scale: divides the inequalities for the purpose of ranking them.
     """
-    if isinstance(problem, AbstractAnswering):
-        return problem.answer(x, running, split)
     sizes = Sizes.of(problem, x)
     fn = skip_unless(running, problem.fn, x)
 
@@ -167,3 +157,11 @@ def query(
     return while_loop(
         lambda carry: carry[1] & (carry[0].calls < shifts.size), attempt, (blank, jnp.array(True))
     )[0]
+
+
+def fingerprint(problem: Problem, x: Vector) -> UInt32[Array, " 2"]:
+    """A digest of the problem's code, data and bounds: cuts carry over only if it is the same.
+
+    Of a host oracle it knows only which Python function it is, so compare one answer as well.
+    """
+    return digest(lambda x: (problem.rows(x), eqx.filter(problem, eqx.is_array)), x)

@@ -104,11 +104,16 @@ class Record(eqx.Module):
         """The residual that rounding x can cause."""
         return 2 * jnp.finfo(x.dtype).eps * (jnp.abs(self.normals) @ jnp.abs(x))
 
+    def meets_equalities(self, problem: Problem, x: Vector) -> Bool[Array, ""]:
+        """Whether they hold within the tolerance."""
+        allowed = self.equality_tolerance + 2 * self.equality_rounding(x)
+        return jnp.all(jnp.abs(self.residual(problem, x)) <= allowed)
+
     def assess(self, problem: Problem, answer: Answer) -> Best:
         """The objective and feasibility of an answer's point."""
         residual = jnp.abs(self.residual(problem, answer.x))
-        allowed = self.equality_tolerance + 2 * self.equality_rounding(answer.x)
-        feasible = jnp.all(answer.inequality <= self.row_tolerance) & jnp.all(residual <= allowed)
+        feasible = jnp.all(answer.inequality <= self.row_tolerance)
+        feasible &= self.meets_equalities(problem, answer.x)
         worst = jnp.max(jnp.concatenate([answer.inequality, residual]), initial=0)
         known = jnp.isfinite(answer.objective)
         return Best(
@@ -137,6 +142,9 @@ class Record(eqx.Module):
         separates = jnp.any(cuts.valid & ~of_objective & (cuts.value > 0))
         complete = jnp.all(cuts.valid[: answer.terms.size]) & jnp.all(answer.inequality < jnp.inf)
         misses = jnp.where(complete | separates, 0, self.misses + 1)
+        if problem.kind == "decompose":
+            # Its rays share one row, but are not the tangents of one function.
+            stored = replace(stored, valid=stored.valid & (stored.source < sizes.pieces))
         far = self.length / jnp.finfo(size.dtype).eps ** 1.5
         result = first_result(
             (self.result != RESULTS.max_steps, self.result),
@@ -174,10 +182,7 @@ class Record(eqx.Module):
         excess = stored.heights(answer.x) - value - margin(stored, value, answer.x[None])
         above_new = known & (excess > floor[row])
 
-        place = jnp.full(sizes.pieces + sizes.inequalities, answer.cuts.size, jnp.int32)
-        place = place.at[answer.cuts.source].set(jnp.arange(answer.cuts.size, dtype=jnp.int32))
-        padded = Cuts.join(answer.cuts, answer.cuts.blank(1))
-        twin = padded.take(place[stored.source])
+        _, twin = answer.cuts.matching(stored.source, sizes.pieces + sizes.inequalities)
         height = twin.value + jnp.sum(twin.slope * (stored.point - twin.point), axis=1)
         excess = height - stored.value - margin(twin, stored.value, stored.point)
         above_old = stored.valid & twin.valid & (excess > floor[row])

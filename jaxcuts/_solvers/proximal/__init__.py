@@ -1,3 +1,5 @@
 """Proximal analytic-centre cutting planes."""
 
-ProximalACCPM = None
+from .solver import ProximalACCPM
+
+__all__ = ["ProximalACCPM"]

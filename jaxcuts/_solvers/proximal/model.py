@@ -1,0 +1,110 @@
+"""The model that the cuts make of the objective, plus an exact penalty on the inequalities."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._core.problem import Problem
+from ..._core.report import Scalar, Vector
+from ..._numerics.box import pinned
+from ..._numerics.cut_store import Cuts, norm, positive
+from ..cutting import Answer, Record
+from .centre import Model
+from .flat import Flat
+from .steering import Steering
+from .store import Plan
+
+
+class Anchor(eqx.Module):
+    """A point that the oracle has seen. The proximal term is centred on that of least merit.
+
+    Attributes:
+        violation: that of the worst inequality, in units of x.
+        adrift: whether the point is off the equalities.
+    """
+
+    x: Vector
+    terms: Float[Array, " terms"]
+    violation: Scalar
+    adrift: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, problem: Problem, record: Record, answer: Answer) -> "Anchor":
+        violation = jnp.max(answer.inequality / record.row_scale, initial=0)
+        return cls(
+            x=answer.x,
+            terms=jnp.where(jnp.isfinite(answer.terms), answer.terms, jnp.inf),
+            violation=jnp.where(jnp.isnan(violation), jnp.inf, violation),
+            adrift=~record.meets_equalities(problem, answer.x),
+        )
+
+    def merit(self, penalty: Scalar) -> Scalar:
+        """The objective plus the penalty."""
+        return jnp.sum(self.terms) + penalty * self.violation
+
+
+def weighting(plan: Plan, cuts: Cuts, record: Record, penalty: Scalar) -> Float[Array, " cuts"]:
+    """What multiplies each cut in the merit."""
+    factor = penalty / plan.unit(cuts.source, record.row_scale)
+    return jnp.where(cuts.source < plan.sizes.pieces, 1, factor)
+
+
+def room(problem: Problem, record: Record, x: Vector) -> tuple[Array, Array]:
+    """The distance from `x` to each side of the bounds, and the direction that increases it."""
+    eps = float(jnp.finfo(x.dtype).eps)
+    given = [(b, sign) for b, sign in ((problem.lower, 1), (problem.upper, -1)) if b is not None]
+    side = jnp.asarray([sign for _, sign in given], x.dtype).reshape(-1, 1)
+    distance = jnp.asarray([sign * (x - b) for b, sign in given], x.dtype).reshape(-1, x.size)
+    if problem.equality is not None:
+        # Equalities can leave the bounds no interior, so these give way by a part of the tolerance.
+        reach = record.equality_tolerance / positive(jnp.sum(jnp.abs(record.normals), axis=1))
+        rounding = 2 * eps * jnp.max(jnp.abs(x))
+        distance += jnp.maximum(eps**0.25 * jnp.min(reach), rounding)
+    absent = pinned(x, problem.lower, problem.upper)[None] | (distance > record.radius / eps**2)
+    return jnp.where(absent, jnp.inf, distance), side
+
+
+def build(
+    problem: Problem,
+    plan: Plan,
+    record: Record,
+    cuts: Cuts,
+    flat: Flat,
+    anchor: Anchor,
+    steering: Steering,
+    resolution: Scalar,
+) -> Model:
+    """The model. With inequalities, its last row is the zero in their penalty."""
+    x, factor = anchor.x, weighting(plan, cuts, record, steering.penalty)
+    slope, source, valid = factor[:, None] * cuts.slope, cuts.source, cuts.valid
+    heights, levels = factor * (cuts.heights(x) - cuts.rounding(x)), anchor.terms
+    if plan.rows:
+        slope, heights = jnp.pad(slope, ((0, 1), (0, 0))), jnp.pad(heights, (0, 1))
+        source = jnp.pad(source, (0, 1), constant_values=plan.sizes.pieces)
+        valid = jnp.pad(valid, (0, 1), constant_values=True)
+        levels = jnp.append(levels, steering.penalty * anchor.violation)
+    groups = plan.groups(source)
+    highest = groups.highest(heights, valid)
+    levels = jnp.where(jnp.isfinite(levels), jnp.maximum(levels, highest), highest)
+    stiffness = steering.stiffness * steering.metric**2
+    residual = flat.mix @ record.residual(problem, x)
+    if residual.size:
+        # The way back to the equalities may lead uphill, so the model's fall cannot set the scale.
+        away = norm(residual)
+        climb = away * (steering.stiffness * away + norm(steering.steepest))
+        resolution = jnp.where(anchor.adrift, resolution + climb, resolution)
+    distance, side = room(problem, record, x)
+    return Model(
+        slope=slope,
+        error=jnp.where(valid, groups.spread(levels) - heights, 0),
+        groups=groups,
+        valid=valid,
+        stiffness=jnp.maximum(stiffness, jnp.finfo(x.dtype).tiny ** 0.9),
+        room=distance,
+        side=side,
+        free=~pinned(x, problem.lower, problem.upper),
+        normals=flat.normals,
+        residual=residual,
+        emphasis=steering.emphasis,
+        resolution=resolution,
+    )

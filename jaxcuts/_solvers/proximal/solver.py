@@ -1,0 +1,334 @@
+"""The analytic centre of the epigraph model, held near the best point by a proximal term."""
+
+import numbers
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, UInt32
+
+from ..._core.flatten import Shapes
+from ..._core.problem import Problem
+from ..._core.report import Report, Scalar, Start, Vector
+from ..._core.results import RESULTS
+from ..._numerics.box import inside, pinned
+from ..._numerics.control import select
+from ..._numerics.cut_store import Cuts, norm, positive
+from ..cutting import AbstractCuttingPlanes, Answer, Record, certify, fingerprint, query
+from .centre import Centre, Model, recentre
+from .flat import Flat
+from .model import Anchor, build, room, weighting
+from .steering import Steering
+from .store import Plan, Store
+
+_MOST_ENTRIES = 2**27
+
+
+class Search(eqx.Module):
+    """All that the oracle has taught the solver.
+
+    Attributes:
+        query: the next point to ask at.
+        predicted: how much lower than at the anchor the model is there.
+    """
+
+    record: Record
+    store: Store
+    anchor: Anchor
+    steering: Steering
+    centre: Centre
+    query: Vector
+    predicted: Scalar
+
+
+class Memory(eqx.Module):
+    """What a warm start resumes from. Its cuts hold only for the problem with this `digest`.
+
+    Attributes:
+        strictness: the tolerance on a constraint of unit size.
+    """
+
+    search: Search
+    digest: UInt32[Array, " 2"]
+    strictness: Scalar
+
+
+class State(eqx.Module):
+    """The search and its certificate.
+
+    Attributes:
+        idle: how many steps too small to matter have passed since the last progress.
+        least_gap: the gap at the last progress.
+    """
+
+    search: Search
+    flat: Flat
+    report: Report
+    earlier: Memory | None
+    idle: Int[Array, ""]
+    least_gap: Scalar
+
+
+class ProximalACCPM(AbstractCuttingPlanes[State]):
+    """Proximal analytic-centre cutting planes, for any convex function. It needs no box.
+
+    Each step asks the oracle at the analytic centre of the set between the cuts and the best
+    value, drawn towards the best point. The centre's weights give the lower bound.
+
+    Attributes:
+        max_cuts: the size of the store. Up to 300 variables the default is a little over two cuts
+            a variable and four a term. Beyond, it is about 200. A store below the first figure
+            keeps an aggregate of the cuts that it drops, and its answer has no derivative.
+    """
+
+    max_cuts: int | None = eqx.field(default=None, static=True)
+
+    def __check_init__(self) -> None:
+        cuts = self.max_cuts
+        if cuts is not None and not (isinstance(cuts, numbers.Integral) and cuts >= 6):
+            raise ValueError(f"`max_cuts` must be a Python integer of at least 6, but is {cuts!r}.")
+
+    def _plan(self, problem: Problem, x: Vector) -> Plan:
+        return Plan.of(problem, x, self.max_cuts)
+
+    def check(self, problem: Problem, x: Vector) -> None:
+        plan = self._plan(problem, x)
+        rows = plan.capacity + plan.sizes.equalities + plan.sizes.inequalities
+        if rows * x.size > _MOST_ENTRIES:
+            raise ValueError(
+                f"ProximalACCPM would hold {rows} dense rows of {x.size} variables for its cuts "
+                f"and constraints, and its limit is {_MOST_ENTRIES} numbers. Lower `max_cuts`, or "
+                "use SmoothedRadial, or ScaledSupergradient for `minimax`."
+            )
+
+    def default_max_steps(self, problem: Problem, x: Vector) -> int:
+        return min(1000 + 50 * x.size, 10_000)
+
+    def init(self, problem: Problem, start: Start) -> State:
+        x, plan = start.x, self._plan(problem, start.x)
+        record = Record.blank(self, problem, x)
+        flat = Flat.of(record.normals, ~pinned(x, problem.lower, problem.upper))
+        zero, no, count = jnp.zeros((), x.dtype), jnp.array(False), jnp.int32(0)
+        search = Search(
+            record=record,
+            store=Store.of(plan, Cuts.empty(plan.capacity, x.size, x.dtype)),
+            anchor=Anchor(x, jnp.full(plan.terms, jnp.inf, x.dtype), zero + jnp.inf, no),
+            steering=Steering.first(jnp.zeros_like(x), record.length),
+            centre=Centre(
+                step=jnp.zeros_like(x),
+                weights=jnp.zeros(plan.capacity + (plan.rows > 0), x.dtype),
+                pressure=jnp.zeros_like(room(problem, record, x)[0]),
+                multipliers=jnp.zeros(len(flat.normals), x.dtype),
+                barrier=zero,
+                converged=no,
+                newton_steps=count,
+            ),
+            query=x,
+            predicted=zero,
+        )
+        shapes = jax.eval_shape(lambda: self._certify(problem, plan, search, flat))
+        blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), (shapes.duals, shapes.evidence))
+        report = Report.at(x, jnp.inf, feasible=False, infeasibility=jnp.inf)
+        report = replace(report, duals=blank[0], evidence=blank[1])
+        earlier = start.memory
+        if not (
+            isinstance(earlier, Memory)
+            and Shapes.of(earlier.search) == Shapes.of(search)
+            and earlier.strictness.dtype == x.dtype
+        ):
+            earlier = None
+        return State(search, flat, report, earlier, count, zero + jnp.inf)
+
+    def propose(self, problem: Problem, state: State) -> Vector:
+        return state.search.query
+
+    def ask(self, problem: Problem, state: State, x: Vector, running: Bool[Array, ""]) -> Answer:
+        plan, scale = self._plan(problem, x), state.search.record.row_scale
+        return query(
+            problem,
+            x,
+            running,
+            pieces=plan.pieces,
+            rows=plan.rows,
+            split=plan.split,
+            row_scale=scale,
+        )
+
+    def observe(
+        self, problem: Problem, state: State, answer: Answer, running: Bool[Array, ""]
+    ) -> State:
+        plan = self._plan(problem, answer.x)
+        first = state.search.record.calls == 0
+        search = select(first, self._begin(problem, plan, state, answer), state.search)
+        record = search.record.note(self, problem, answer, search.store.tangents(plan))
+        search = replace(search, record=record)
+        resolution = self._resolution(search)
+        fine = (search.predicted < 10 * resolution) & ~first
+        search, gained = self._learn(problem, plan, search, answer, first, fine)
+        search = self._recentre(problem, plan, search, state.flat, running)
+        report = self._certify(problem, plan, search, state.flat)
+
+        progress = (report.gap < 0.9 * state.least_gap) | (gained > resolution)
+        futile = fine | ~search.centre.converged
+        idle = jnp.where(progress, 0, state.idle + futile.astype(jnp.int32))
+        stalled = (idle > 40 + 2 * answer.x.size) & (report.result == RESULTS.max_steps)
+        stalled &= ~problem.is_solved(report, record.tolerance(self))
+        return replace(
+            state,
+            search=search,
+            report=replace(report, result=RESULTS.where(stalled, RESULTS.stalled, report.result)),
+            idle=idle,
+            least_gap=jnp.where(progress, report.gap, state.least_gap),
+        )
+
+    def report(self, problem: Problem, state: State) -> Report:
+        return state.report
+
+    def finish(self, problem: Problem, state: State, report: Report) -> Report:
+        strictness = self.feasibility_tolerance(jnp.ones((), report.x.dtype))
+        memory = Memory(state.search, fingerprint(problem, report.x), strictness)
+        return replace(super().finish(problem, state, report), memory=memory)
+
+    def _begin(self, problem: Problem, plan: Plan, state: State, answer: Answer) -> Search:
+        """The search to which the first answer is added: a new one, or the warm start's."""
+        search, record = state.search, state.search.record
+        slope = jnp.sum(answer.cuts.slope[: plan.terms], axis=0)
+        violation = Anchor.of(problem, record, answer).violation
+        if state.earlier is None:
+            distance = jnp.maximum(record.length, jnp.where(violation < jnp.inf, violation, 0))
+            return replace(search, steering=Steering.first(slope, distance))
+
+        old = state.earlier.search
+        before = old.record.best.objective
+        change = jnp.abs(answer.objective - jnp.where(jnp.isfinite(before), before, 0))
+        # How much the data moved the function says how far they may have moved its minimum.
+        distance = jnp.maximum(change / positive(norm(slope)), violation)
+        distance = jnp.clip(distance, 0.01 * record.length, record.length)
+        steering = Steering.first(slope, jnp.where(distance > 0, distance, record.length))
+        same = jnp.all(state.earlier.digest == fingerprint(problem, answer.x))
+        same &= jnp.isfinite(before) & (change <= old.record.tolerance(self))
+        same &= jnp.all(jnp.isfinite(old.query))
+        tighter = self.feasibility_tolerance(jnp.ones_like(change)) / state.earlier.strictness
+        resumed = replace(
+            old.record,
+            row_tolerance=tighter * old.record.row_tolerance,
+            equality_tolerance=tighter * old.record.equality_tolerance,
+            best=record.best,
+            calls=record.calls,
+            misses=record.misses,
+        )
+        centre = old.centre._replace(newton_steps=search.centre.newton_steps)
+        return select(
+            same, replace(old, record=resumed, centre=centre), replace(search, steering=steering)
+        )
+
+    def _resolution(self, search: Search) -> Scalar:
+        """The least change of the merit that matters: a tenth of the tolerance, or rounding."""
+        anchor, record = search.anchor, search.record
+        info = jnp.finfo(anchor.x.dtype)
+        size = jnp.sum(jnp.abs(anchor.terms)) + search.steering.penalty * anchor.violation
+        size = jnp.where(jnp.isfinite(size), size, 0) + info.eps * positive(record.size)
+        return jnp.maximum(0.1 * record.tolerance(self), info.eps * size + info.tiny**0.8)
+
+    def _learn(
+        self,
+        problem: Problem,
+        plan: Plan,
+        search: Search,
+        answer: Answer,
+        first: Bool[Array, ""],
+        fine: Bool[Array, ""],
+    ) -> tuple[Search, Scalar]:
+        """Move the anchor, steer, and store the cuts. Also returns how much the merit fell."""
+        record, old, steering, cuts = search.record, search.anchor, search.steering, answer.cuts
+        eps = jnp.finfo(answer.x.dtype).eps
+        new = Anchor.of(problem, record, answer)
+        before, after = old.merit(steering.penalty), new.merit(steering.penalty)
+        known = jnp.isfinite(before)
+        before = jnp.where(known, before, 0)
+        gained = jnp.where(known, before - after, 0)
+        # A cut from a point where the function has all but overflowed would swamp the others.
+        wild = -gained > (positive(record.size) + jnp.abs(before)) / eps
+        violated = cuts.valid & (cuts.source >= plan.sizes.pieces) & (cuts.value > 0)
+        separated = jnp.any(violated) & ~jnp.isfinite(answer.objective)
+        usable = (jnp.isfinite(after) & ~wild & jnp.all(cuts.valid[: plan.terms])) | separated
+        moves = jnp.where(known, gained > 0, jnp.isfinite(after) | (new.violation < old.violation))
+        moves = usable & (moves | (old.adrift & jnp.isfinite(after) & ~first))
+        anchor = select(moves, new, old)
+
+        factor = weighting(plan, cuts, record, steering.penalty)
+        below = plan.groups(cuts.source).highest(factor * cuts.heights(old.x), cuts.valid)
+        error = before - jnp.sum(below[: plan.terms]) - jnp.sum(jnp.maximum(below[plan.terms :], 0))
+        predicted = jnp.maximum(search.predicted, 0.01 * self._resolution(search))
+        judged = known & ~first & ~old.adrift & ~separated
+        steered = steering.after(predicted, jnp.where(judged & usable, gained, 0), error, fine)
+        steered = select(judged, steered, steering).seeing(jnp.sum(cuts.slope[: plan.terms], 0))
+        steering = select(usable, steered, steering.retreating(predicted, answer.x - old.x))
+
+        centre = search.centre
+        store, weights = search.store.admit(
+            plan, cuts.only(usable), centre.weights[: plan.capacity], anchor.x, record.row_scale
+        )
+        centre = centre._replace(
+            step=jnp.where(moves, 0, centre.step),
+            weights=centre.weights.at[: plan.capacity].set(weights),
+        )
+        return replace(search, store=store, anchor=anchor, steering=steering, centre=centre), gained
+
+    def _recentre(
+        self, problem: Problem, plan: Plan, search: Search, flat: Flat, running: Bool[Array, ""]
+    ) -> Search:
+        """Find the centre, which is the next point to ask at."""
+        record, anchor, steering = search.record, search.anchor, search.steering
+        cuts, eps = search.store.cuts, jnp.finfo(anchor.x.dtype).eps
+        weights = search.centre.weights[: plan.capacity]
+        slope = norm(jnp.where(cuts.source < plan.sizes.pieces, weights, 0) @ jnp.abs(cuts.slope))
+        # With less stiffness, rounding in the slopes would carry x away along a level direction.
+        least = eps * slope / record.radius
+        steering = replace(steering, stiffness=jnp.maximum(steering.stiffness, least))
+        if plan.rows:
+            steering = self._press(plan, replace(search, steering=steering), slope)
+        search = replace(search, steering=steering)
+        resolution = self._resolution(search)
+        model: Model = build(problem, plan, record, cuts, flat, anchor, steering, resolution)
+        centre = recentre(model, search.centre, running)
+        point = inside(anchor.x + centre.step, problem.lower, problem.upper)
+        predicted = -model.change(point - anchor.x)
+        return replace(search, centre=centre, query=point, predicted=predicted)
+
+    def _press(self, plan: Plan, search: Search, slope: Scalar) -> Steering:
+        """Fit the penalty to the last centre, which should have met the cuts that it knew."""
+        cuts, weights, record = search.store.cuts, search.centre.weights, search.record
+        known = cuts.valid & (cuts.source >= plan.sizes.pieces) & (weights[:-1] > 0)
+        allowed = 0.1 * plan.unit(cuts.source, record.row_tolerance) + cuts.rounding(search.query)
+        weak = jnp.any(known & (cuts.heights(search.query) > allowed))
+        idle = (weights[-1] > 0.8) & (search.anchor.violation == 0)
+        return search.steering.pressing(weak, idle, slope)
+
+    def _certify(self, problem: Problem, plan: Plan, search: Search, flat: Flat) -> Report:
+        record, store, centre = search.record, search.store, search.centre
+        factor = weighting(plan, store.cuts, record, search.steering.penalty)
+        weights, equality = factor * centre.weights[: plan.capacity], None
+        if problem.equality is not None:
+            conflict = flat.conflict(record.residual(problem, record.best.x))
+            allowed = record.equality_tolerance + 2 * record.equality_rounding(record.best.x)
+            proof = conflict / flat.scale**2
+            hopeless = (proof @ conflict > jnp.abs(proof) @ allowed) & ~record.best.feasible
+            weights = jnp.where(hopeless, 0, weights)
+            equality = jnp.where(hopeless, proof, centre.multipliers @ flat.mix)
+        report = certify(
+            self,
+            problem,
+            record,
+            store.cuts,
+            weights,
+            equality=equality,
+            split=plan.split,
+            newton_steps=centre.newton_steps,
+        )
+        if not plan.aggregates:
+            return report
+        duals = jax.tree.leaves((report.duals.weights, report.duals.inequality))
+        merged = store.source_weights(plan, jnp.sum(jnp.stack(duals), axis=0))
+        return replace(report, evidence=replace(report.evidence, merged=merged))
