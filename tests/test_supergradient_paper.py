@@ -1,0 +1,106 @@
+"""The results of Sturm and Zhang, on runs of the method as they published it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+
+import jaxcuts as jc
+
+from .workloads import ball
+
+POINTS = np.random.default_rng(0).normal(size=(12, 3))
+PIECES = len(POINTS)
+STEPS = 3000
+BARRIERS = [0.1, 0.01]
+
+
+def pieces_at(weights):
+    """f(x) at the minimiser of the weighted sum, which is the weighted mean of the points."""
+    return np.sum((POINTS - weights @ POINTS) ** 2, axis=1)
+
+
+def dual(weights, barrier=0.0):
+    return weights @ pieces_at(weights) + (barrier * np.log(weights).sum() if barrier else 0)
+
+
+def dual_maximum(barrier):
+    answer = scipy.optimize.minimize(
+        lambda y: -dual(y, barrier),
+        np.full(PIECES, 1 / PIECES),
+        method="SLSQP",
+        bounds=[(1e-12, 1)] * PIECES,
+        constraints={"type": "eq", "fun": lambda y: y.sum() - 1},
+        options={"ftol": 1e-12, "maxiter": 500},
+    )
+    assert answer.success
+    return -answer.fun
+
+
+def root_schedule(step):
+    return 0.5 / (1.0 + step.astype(float)) ** 0.75
+
+
+def run(step_size, barriers, steps):
+    """For each barrier, the solution and every y that the oracle was asked about."""
+    asked = []
+
+    def oracle(weights, points):
+        jax.debug.callback(lambda y: asked.append(np.array(y)), weights)
+        return weights @ points
+
+    runs = {}
+    for barrier in barriers:
+        solver = jc.ScaledSupergradient(oracle, step_size=step_size, barrier=barrier, rtol=0)
+        sol = jc.minimax(ball, jnp.zeros(3), POINTS, solver=solver, max_steps=steps, throw=False)
+        jax.block_until_ready(sol)
+        jax.effects_barrier()
+        runs[barrier] = sol, np.array(asked)
+        asked.clear()
+    return runs
+
+
+@pytest.fixture(scope="module")
+def runs():
+    return run(root_schedule, BARRIERS, STEPS)
+
+
+def test_the_iterates_are_the_papers():
+    schedule = optax.linear_schedule(0.9, 0.1, 20)
+    _, asked = run(schedule, [0.05], 30)[0.05]
+    y = np.full(PIECES, 1 / PIECES)
+    assert len(asked) == 30
+    for step, seen in enumerate(asked):
+        np.testing.assert_allclose(seen, y, rtol=1e-6)
+        projection = np.eye(PIECES) - np.outer(y, y) / (y @ y)
+        direction = projection @ (y * (pieces_at(y) + 0.05 / y))
+        length = min(float(schedule(jnp.asarray(step, jnp.int32))), 0.5)
+        y = y + length * y * direction / np.linalg.norm(direction)
+
+
+@pytest.mark.parametrize("barrier", BARRIERS)
+def test_theorem_1_the_barrier_function_reaches_its_maximum(runs, barrier):
+    reached = max(dual(y, barrier) for y in runs[barrier][1])
+    assert reached == pytest.approx(dual_maximum(barrier), abs=1e-4)
+
+
+@pytest.mark.parametrize("barrier", BARRIERS)
+def test_lemma_1_its_maximiser_loses_at_most_the_barrier_for_each_piece(runs, barrier):
+    sol, asked = runs[barrier]
+    centre = max(asked, key=lambda y: dual(y, barrier))
+    optimum = dual_maximum(0.0)
+    assert optimum - PIECES * barrier <= dual(centre) <= optimum
+    assert dual(centre) - 1e-12 <= sol.lower_bound <= optimum <= sol.objective + 1e-9
+
+
+@pytest.mark.parametrize("barrier", BARRIERS)
+def test_the_weights_stay_above_the_floor_of_equation_4(runs, barrier):
+    asked = runs[barrier][1]
+    # On the hull of the points, which is the feasible set, a piece is largest at one of them.
+    largest = np.max(np.sum((POINTS[:, None] - POINTS[None]) ** 2, axis=2))
+    assert len(asked) == STEPS
+    assert asked.min() >= 0.5 * barrier / (largest + PIECES * barrier)
+    assert np.all(asked[1:] >= 0.5 * asked[:-1])
+    np.testing.assert_allclose(asked.sum(axis=1), 1, atol=1e-12)
