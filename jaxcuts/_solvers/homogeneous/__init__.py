@@ -1,0 +1,13 @@
+"""The homogeneous analytic-centre cutting-plane method of Péton and Vial.
+
+- `centre`: approximate analytic centres of a cone (their section 4).
+- `reentry`: the step back inside after several central cuts (their section 3).
+- `region`: the embedding of a problem's variables, bounds and cuts in that cone.
+- `monotone`: what differs for a variational inequality.
+- `solver`: scheme (2.2).
+"""
+
+from .monotone import Pairing
+from .solver import HomogeneousACCPM
+
+__all__ = ["HomogeneousACCPM", "Pairing"]

@@ -1,0 +1,102 @@
+"""Monotone variational inequalities, put in the terms of the cutting-plane solvers.
+
+The operator's value F_j at a feasible point x_j gives the cut F_j·(x − x_j) ≤ 0: that of an
+objective which is always zero and has the slope F_j. For weights w that sum to 1, the mean
+x̄ = Σ w_j x_j has, by monotonicity, at every feasible y
+
+    F(y)·(x̄ − y) ≤ −Σ w_j F_j·(y − x_j),
+
+so the lower bound on that objective, negated, bounds the gap function at x̄.
+"""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._core.problem import Function, Problem
+from ..._core.report import Duals, Report, Scalar, Vector
+from ..._core.results import RESULTS
+from ..._core.solver import AbstractSolver
+from ..._numerics.box import inside
+from ..._numerics.cut_store import Cuts, norm
+from ..cutting import Answer, Record
+
+
+@jax.custom_jvp
+def _zero_with_slope(slope: Vector, x: Vector) -> Float[Array, " 1"]:
+    return jnp.zeros(1, x.dtype)
+
+
+@_zero_with_slope.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _zero_with_slope(*primals), jnp.sum(primals[0] * tangents[1], keepdims=True)
+
+
+class Pairing(eqx.Module):
+    """The `fn` of an equilibrium problem: zero everywhere, with the operator as its gradient."""
+
+    operator: Function
+
+    def __call__(self, x: Vector) -> Float[Array, " 1"]:
+        return _zero_with_slope(self.operator(jax.lax.stop_gradient(x)), x)
+
+
+class Balance(Problem):
+    """The conditions that an equilibrium meets, to be differentiated. `fn` is the operator."""
+
+    def lagrangian(self, x: Vector, duals: Duals) -> Scalar:
+        # The gap function is zero at the solution, whatever the data.
+        return jnp.zeros((), x.dtype)
+
+    def gradient(self, x: Vector, duals: Duals) -> Vector:
+        return self.fn(x) + jax.grad(super().lagrangian)(x, duals)
+
+
+def note(
+    solver: AbstractSolver, problem: Problem, record: Record, answer: Answer, stored: Cuts
+) -> tuple[Record, Cuts]:
+    """The record after `answer`, and the cuts that hold: the operator's needs a feasible point."""
+    new = answer.cuts
+    noted = record.note(solver, problem, answer, stored.only(stored.source > 0))
+    usable = new.valid[0] & record.assess(problem, answer).feasible
+    # With no value to go by, one slope would make the tolerance vanish at a start near the answer.
+    early = usable & (jnp.sum(stored.valid & (stored.source == 0)) == 1)
+    size = jnp.maximum(noted.size, jnp.where(early, norm(new.slope[0]), 0))
+    broken = usable & _not_monotone(solver, noted, new.take(slice(1)), stored)
+    going = noted.result == RESULTS.max_steps
+    result = RESULTS.where(going & broken, RESULTS.nonconvex, noted.result)
+    return replace(noted, size=size, result=result), new.only(usable | (new.source > 0))
+
+
+def _not_monotone(solver: AbstractSolver, record: Record, new: Cuts, old: Cuts) -> Bool[Array, ""]:
+    """Whether (F − F_j)·(x − x_j) is negative for a stored cut, by far more than rounding."""
+    change = new.point - old.point
+    product = jnp.sum((new.slope - old.slope) * change, axis=1)
+    slopes = jnp.abs(new.slope) + jnp.abs(old.slope)
+    noise = jnp.sum(slopes * (jnp.abs(new.point) + jnp.abs(old.point)), axis=1)
+    noise += record.size * norm(change)
+    margin = record.tolerance(solver) + 256 * jnp.finfo(change.dtype).eps * noise
+    return jnp.any(old.valid & (old.source == 0) & (product < -margin))
+
+
+def averaged(problem: Problem, record: Record, cuts: Cuts, weights: Array) -> Record:
+    """The record with x̄ as its best point. A mean of feasible points is feasible."""
+    weights = jnp.where(cuts.valid & (cuts.source == 0), weights, 0)
+    total = jnp.sum(weights)
+    best = record.best
+    x = best.x + (weights / jnp.where(total > 0, total, 1)) @ (cuts.point - best.x[None])
+    return replace(record, best=replace(best, x=inside(x, problem.lower, problem.upper)))
+
+
+def gap_report(report: Report, cuts: Cuts) -> Report:
+    """The report of the bound on the gap function, from that of the zero objective."""
+    assert report.duals.weights is not None
+    slopes = report.duals.weights @ jnp.abs(cuts.slope)
+    # The bound is for x̄ before it was rounded.
+    gap = report.gap + jnp.finfo(slopes.dtype).eps / 2 * (slopes @ jnp.abs(report.x))
+    return replace(
+        report, objective=gap, lower_bound=jnp.zeros_like(gap), feasible=jnp.isfinite(gap)
+    )

@@ -1,0 +1,274 @@
+"""Scheme (2.2) of Péton and Vial: centre the cone, call the oracle, add its cuts."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._core.problem import Problem
+from ..._core.report import Duals, Report, Scalar, Start, Vector
+from ..._core.results import RESULTS
+from ..._core.solver import check_range, number
+from ..._numerics.box import inside, sides
+from ..._numerics.control import select
+from ..._numerics.cut_store import Cuts
+from ..cutting import AbstractCuttingPlanes, Answer, Record, Sizes, certify, query
+from . import monotone
+from .centre import ByRow, recentre
+from .region import Region, bound_room, bound_slopes
+
+MAX_VARIABLES = 500
+_MOST_CUTS = 16
+_PUSHES = 6
+#: The steps allowed after the slacks have shrunk to rounding or far below the tolerance.
+_PATIENCE = 20
+_RADII = 10.0
+_CUTS_A_VARIABLE = 6
+
+
+class State(eqx.Module):
+    """Where the scheme stands.
+
+    Attributes:
+        x: the point that the centre stands for.
+        weights: of the cone's rows in the units of their functions, up to a common factor.
+        thin: whether the weighted slacks are within the tolerance, so that only the slope which
+            the ball takes up can keep the gap open.
+        idle: how many steps in a row could not have helped.
+    """
+
+    record: Record
+    region: Region
+    x: Vector
+    weights: ByRow
+    thin: Bool[Array, ""]
+    idle: Int[Array, ""]
+    newton_steps: Int[Array, ""]
+
+
+class HomogeneousACCPM(AbstractCuttingPlanes[State]):
+    """The homogeneous analytic-centre cutting-plane method with multiple cuts (Péton and Vial).
+
+    It needs only the cuts' directions, so it also solves monotone variational inequalities.
+
+    Attributes:
+        cuts: how many of the largest pieces, and how many of the largest inequalities, give a cut
+            at each call (the paper's p). By default up to 16, and at most the variables plus one.
+        deep: whether cuts move as far in as function values allow. The paper's are central.
+        centring: the Newton decrement that a centre must reach (the paper's η), below 1/3.
+        accuracy: that of the re-entering direction (the paper's θ), below 1.
+        max_cuts: the size of the store. When it is full the least relevant cuts are dropped.
+    """
+
+    cuts: int | None = eqx.field(static=True, default=None, kw_only=True)
+    deep: bool = eqx.field(static=True, default=True, kw_only=True)
+    centring: Any = eqx.field(default=0.25, converter=number, kw_only=True)
+    accuracy: Any = eqx.field(default=0.25, converter=number, kw_only=True)
+    max_cuts: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    kinds: ClassVar[tuple[str, ...]] = (*AbstractCuttingPlanes.kinds, "equilibrium")
+
+    def __check_init__(self) -> None:
+        check_range("centring", self.centring, 0, 1 / 3)
+        check_range("accuracy", self.accuracy, 0, 1)
+        for name in ("cuts", "max_cuts"):
+            value = getattr(self, name)
+            if value is not None and (isinstance(value, bool) or value % 1 != 0 or value < 1):
+                raise ValueError(f"`{name}` must be a positive integer, but is {value!r}.")
+
+    def _cuts_a_call(self, problem: Problem, x: Vector) -> tuple[int, int]:
+        """How many cuts a call gives on the objective, and how many on the inequalities."""
+        sizes = Sizes.of(problem, x)
+        most = min(_MOST_CUTS, x.size + 1) if self.cuts is None else int(self.cuts)
+        pieces = min(most, sizes.pieces) if problem.groups is None else 1
+        return pieces, min(most, sizes.inequalities)
+
+    def _capacity(self, problem: Problem, x: Vector) -> int:
+        if self.max_cuts is not None:
+            return int(self.max_cuts)
+        return _CUTS_A_VARIABLE * (x.size + 2) + 2 * sum(self._cuts_a_call(problem, x))
+
+    def check(self, problem: Problem, x: Vector) -> None:
+        if x.size > MAX_VARIABLES:
+            other = "Use ProximalACCPM."
+            if problem.kind == "equilibrium":
+                other = "If the operator is a gradient, use `minimise` with ProximalACCPM."
+            raise ValueError(
+                f"HomogeneousACCPM is dense, and takes at most {MAX_VARIABLES} variables, but this "
+                f"problem has {x.size}. {other}"
+            )
+        least = 2 * (x.size + 1) + sum(self._cuts_a_call(problem, x))
+        if self._capacity(problem, x) < least:
+            raise ValueError(
+                f"HomogeneousACCPM cannot enclose a point of this problem with {self.max_cuts} "
+                f"cuts: `max_cuts` must be at least {least}. ProximalACCPM works with fewer."
+            )
+
+    def default_max_steps(self, problem: Problem, x: Vector) -> int:
+        return 500 + 200 * x.size
+
+    def init(self, problem: Problem, start: Start) -> State:
+        record = Record.blank(self, problem, start.x)
+        store = self.empty_store(problem, start.x, self._capacity(problem, start.x))
+        region = Region.ball(problem, record, start.x, _RADII * record.length, store)
+        zero = jnp.int32(0)
+        weights = jnp.zeros_like(region.steepness)
+        return State(record, region, region.origin, weights, jnp.array(False), zero, zero)
+
+    def propose(self, problem: Problem, state: State) -> Vector:
+        # The centre is outside the bounds only until they have been moved in to their places.
+        low, high = sides(state.x, problem.lower, problem.upper)
+        x = inside(
+            state.x, problem.lower, problem.upper, jnp.maximum(low - state.x, state.x - high)
+        )
+        # Where the function has no value, a cut from nearer the best point will do.
+        best, misses = state.record.best.x, state.record.misses.astype(x.dtype)
+        nearer = inside(best + (x - best) * 0.25**misses, problem.lower, problem.upper)
+        return jnp.where(misses > 0, nearer, x)
+
+    def ask(self, problem: Problem, state: State, x: Vector, running: Bool[Array, ""]) -> Answer:
+        pieces, rows = self._cuts_a_call(problem, x)
+        return query(
+            problem, x, running, pieces=pieces, rows=rows, row_scale=state.record.row_scale
+        )
+
+    def _room(self, problem: Problem, record: Record, cuts: Cuts, x: Vector) -> Array:
+        """How far each cut lies below its level at `x`, and inf if it has none yet."""
+        sizes = Sizes.of(problem, x)
+        level = jnp.where(record.best.feasible, record.best.objective, jnp.inf)
+        # A share of the tolerance gives an interior to a feasible set that has none.
+        if problem.kind == "find_point":
+            level = self.tolerance(jnp.zeros_like(level), record.size) / 8
+        if sizes.inequalities:
+            give = record.row_tolerance[jnp.maximum(cuts.source - sizes.pieces, 0)] / 16
+            level = jnp.where(cuts.source < sizes.pieces, level, give)
+        return jnp.where(cuts.valid, level - cuts.heights(x), jnp.inf)
+
+    def observe(
+        self, problem: Problem, state: State, answer: Answer, running: Bool[Array, ""]
+    ) -> State:
+        old, dtype = state.region, state.x.dtype
+        centring, accuracy = jnp.asarray(self.centring, dtype), jnp.asarray(self.accuracy, dtype)
+        if problem.kind == "equilibrium":
+            record, new = monotone.note(self, problem, state.record, answer, old.cuts)
+        else:
+            record, new = state.record.note(self, problem, answer, old.cuts), answer.cuts
+
+        room = self._room(problem, record, new, state.x)
+        region, entry, reentry, opposed = old.enter(new, room, centring, accuracy)
+        limit = 100 * record.length / float(jnp.finfo(dtype).eps) ** 1.5
+        region = region.renewed(record.best.x, state.thin, limit, old.centre.blur())
+        x, cuts = region.locate(problem), region.cuts
+        room = jnp.concatenate(
+            [self._room(problem, record, cuts, x), bound_room(problem, record, x)]
+        )
+        distance = region.distances(room, region.steepness)
+        cone, depth = region.placed(distance, entry * old.radius / region.radius)
+        is_bound = jnp.arange(len(room)) >= cuts.size
+        if not self.deep:
+            depth = jnp.where(is_bound, depth, 0)
+        centre = recentre(cone, centring, depth, _PUSHES, is_bound, running)
+        region = replace(region, centre=centre)
+
+        weights = centre.weights()
+        weights /= jnp.where(jnp.any(cone.used), jnp.max(weights), 1)
+        steepness = jnp.where(region.steepness > 0, region.steepness, 1)
+        slack = jnp.sum(weights * centre.cone.distance) * region.radius
+        x = region.locate(problem)
+        thin, spent = self._exhaustion(problem, record, cuts, weights / steepness, slack, x)
+        spent |= ~(centre.decrement <= centring)
+        # Central cuts with no interior between them are a certificate by themselves, and so is a
+        # cut without a slope.
+        weights = jnp.where(reentry.has_interior, weights, opposed) / steepness
+        of_objective = ~is_bound & (
+            jnp.resize(cuts.source, len(room)) < Sizes.of(problem, x).pieces
+        )
+        level = jnp.isneginf(distance) & (region.steepness == 0)
+        level &= of_objective | ~record.best.feasible
+        weights = jnp.where(jnp.any(level), level.astype(dtype), weights)
+
+        sound = jnp.all(jnp.isfinite(x)) & jnp.all(jnp.isfinite(weights))
+        region, x, weights = select(sound, (region, x, weights), (old, state.x, state.weights))
+        if problem.kind == "equilibrium":
+            record = monotone.averaged(problem, record, region.cuts, weights[: cuts.size])
+        idle = jnp.where(sound, jnp.where(spent, state.idle + 1, 0), _PATIENCE)
+        steps = state.newton_steps + jnp.maximum(centre.newton_steps, 0)
+        return State(record, region, x, weights, thin, idle, steps)
+
+    def _exhaustion(
+        self, problem: Problem, record: Record, cuts: Cuts, weights: ByRow, slack: Scalar, x: Vector
+    ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+        """Whether the weighted `slack` is within the tolerance, and whether it is past all use."""
+        stored = weights[: cuts.size]
+        mass = jnp.sum(jnp.where(cuts.source < Sizes.of(problem, x).pieces, stored, 0))
+        allowed = mass * record.tolerance(self)
+        slopes = jnp.abs(jnp.concatenate([cuts.slope, bound_slopes(problem, x)]))
+        rounding = jnp.finfo(x.dtype).eps * (weights @ slopes @ jnp.abs(x))
+        rounding += stored @ cuts.rounding(x)
+        return slack < allowed / 2, slack < jnp.maximum(rounding / 4, allowed * 1e-6)
+
+    def report(self, problem: Problem, state: State) -> Report:
+        region, record = state.region, state.record
+        weights, pressures = jnp.split(state.weights, [region.cuts.size])
+        equality = None
+        if problem.equality is not None:
+            elimination = region.elimination
+            force = weights @ region.cuts.slope + pressures @ bound_slopes(problem, state.x)
+            # What elimination leaves of the residual is a combination of rows that has no slope.
+            left = problem.equality(state.x)
+            allowed = record.equality_tolerance + 4 * record.equality_rounding(state.x)
+            clash = jnp.any(jnp.abs(left) > allowed) & ~record.best.feasible
+            proof = left - (left @ elimination.matrix) @ elimination.solve
+            equality = jnp.where(clash, proof, -force @ elimination.solve)
+            weights = jnp.where(clash, 0, weights)
+        report = certify(
+            self,
+            problem,
+            record,
+            region.cuts,
+            weights,
+            equality=equality,
+            newton_steps=state.newton_steps,
+        )
+        if problem.kind == "equilibrium":
+            report = monotone.gap_report(report, region.cuts)
+        solved = problem.is_solved(report, self.tolerance(report.objective, report.size))
+        stalled = (state.idle >= _PATIENCE) & ~solved & (report.result == RESULTS.max_steps)
+        return replace(report, result=RESULTS.where(stalled, RESULTS.stalled, report.result))
+
+    def finish(self, problem: Problem, state: State, report: Report) -> Report:
+        report = super().finish(problem, state, report)
+        if problem.kind == "equilibrium":
+            assert report.active is not None
+            # The operator's cuts are no rows of the conditions that are differentiated.
+            duals, active = (replace(rows, weights=None) for rows in (report.duals, report.active))
+            report = replace(report, duals=duals, active=active)
+        return report
+
+    def local_problem(self, problem: Problem, report: Report) -> Problem:
+        if not isinstance(problem.fn, monotone.Pairing):
+            return super().local_problem(problem, report)
+        local = super().local_problem(problem, _with_weights(report))
+        return monotone.Balance(
+            problem.kind,
+            problem.fn.operator,
+            inequality=local.inequality,
+            equality=problem.equality,
+            lower=problem.lower,
+            upper=problem.upper,
+            symmetric=False,
+        )
+
+    def public_duals(self, problem: Problem, report: Report) -> Duals:
+        return super().public_duals(problem, _with_weights(report))
+
+
+def _with_weights(report: Report) -> Report:
+    """`report` with zero weights in place of those that an equilibrium lacks."""
+    if report.duals.weights is not None:
+        return report
+    weights = jnp.zeros(len(report.evidence.source), report.x.dtype)
+    return replace(report, duals=replace(report.duals, weights=weights))
