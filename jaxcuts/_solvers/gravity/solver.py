@@ -1,0 +1,327 @@
+"""`CentreOfGravity`: cut the polytope that holds a minimiser through its centroid."""
+
+import numbers
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..._core.problem import Problem
+from ..._core.report import Report, Scalar, Start, Vector
+from ..._core.results import RESULTS
+from ..._core.solver import check_range, number
+from ..._numerics.box import inside
+from ..._numerics.control import select, while_loop
+from ..._numerics.cut_store import norm
+from ..._numerics.polytope import Polytope, Shape
+from ..._numerics.polytope_points import helly_point, sampled_centroid, sides_of, vertex_centroid
+from ..cutting import AbstractCuttingPlanes, Answer, Cuts, Record, Sizes, certify
+from .model import Bound, Model
+from .region import EXACT, Region, Rules, recentred
+from .space import Space, first_box
+
+_MOST_VARIABLES = 64
+#: The paper's m + q, for an enclosing simplex of at most m ** m times the volume.
+_FEWEST_FACES = {2: 6, 3: 11}
+#: The half-width of the trial box about an earlier answer, relative to the size of x.
+_WARM_LENGTH = 0.05
+
+
+class _State(eqx.Module):
+    """
+    Attributes:
+        admissible: the cuts whose points were feasible, so that they may be cut through.
+        worth: which cuts to keep when the store is full.
+        next: the point to ask at.
+        stride: how much of the way from the best point to the centre that is. It is less than 1
+            after the function was not finite.
+        least_volume: the least `log_volume` since the box last grew.
+        idle: the steps since anything improved.
+    """
+
+    record: Record
+    cuts: Cuts
+    admissible: Bool[Array, " cuts"]
+    worth: Float[Array, " cuts"]
+    region: Region
+    bound: Bound
+    next: Vector
+    stride: Scalar
+    least_volume: Scalar
+    idle: Int[Array, ""]
+
+
+class _Memory(NamedTuple):
+    """The points to ask at again. Their old answers are not trusted, for the data may change."""
+
+    points: Float[Array, "cuts n"]
+    needed: Bool[Array, " cuts"]
+    low: Vector
+    high: Vector
+    objective: Scalar
+    size: Scalar
+
+
+class CentreOfGravity(AbstractCuttingPlanes[_State]):
+    """Levin's method of centred sections, for few variables and a costly function.
+
+    A cut through the centroid leaves at most 1 − 1/e of the volume (5/9 of an area), whatever the
+    function. Centroids are exact up to 3 variables, and sampled up to 64.
+
+    Attributes:
+        cuts: `"deep"` moves every cut in to the best value so far. `"central"` leaves each at its
+            point. `"direction"` does so too, and trusts neither values nor the lengths of slopes.
+        lipschitz: with `cuts="direction"`, a bound on the length of every slope (the paper's c).
+            It turns a distance into a gap. Without it the solve ends as `uncertified`.
+        centre: in 2 variables, `"helly"` cuts a heptagon at its Helly point, and `"vertices"` cuts
+            at the mean of the vertices.
+        max_faces: in 2 or 3 variables, the number of faces at which an enclosing simplex replaces
+            them. With more variables it is the number of cuts kept.
+        walkers: how many random walks estimate a centroid.
+        key: their source of randomness. The default is fixed.
+    """
+
+    cuts: Literal["deep", "central", "direction"] = eqx.field(static=True, default="deep")
+    lipschitz: Any = eqx.field(default=None, converter=number)
+    centre: Literal["centroid", "helly", "vertices"] = eqx.field(static=True, default="centroid")
+    max_faces: int | None = eqx.field(static=True, default=None)
+    walkers: int = eqx.field(static=True, default=32)
+    key: PRNGKeyArray | None = None
+
+    def __check_init__(self) -> None:
+        for name, allowed in (
+            ("cuts", ("deep", "central", "direction")),
+            ("centre", ("centroid", "helly", "vertices")),
+        ):
+            if (value := getattr(self, name)) not in allowed:
+                raise ValueError(f"`{name}` must be one of {allowed}, but is {value!r}.")
+        for name, value in (("max_faces", self.max_faces), ("walkers", self.walkers)):
+            if value is not None and not (isinstance(value, numbers.Integral) and value >= 4):
+                raise ValueError(f"`{name}` must be an integer of at least 4, but is {value!r}.")
+        check_range("lipschitz", self.lipschitz, 0)
+        if self.lipschitz is not None and self.cuts != "direction":
+            raise ValueError('`lipschitz` is used only with `cuts="direction"`.')
+        if self.key is not None and not eqx.is_array(self.key):
+            raise TypeError(f"`key` must come from `jax.random.key`, but is {self.key!r}.")
+
+    def check(self, problem: Problem, x: Vector) -> None:
+        if x.size > _MOST_VARIABLES:
+            raise ValueError(
+                f"CentreOfGravity takes at most {_MOST_VARIABLES} variables, but there are "
+                f"{x.size}. Use ProximalACCPM."
+            )
+        if self.centre != "centroid" and x.size != 2:
+            raise ValueError(
+                f'`centre="{self.centre}"` is for 2 variables, but there are {x.size}.'
+            )
+        fewest = _FEWEST_FACES.get(x.size, 3 * x.size)
+        if self.max_faces is not None and self.max_faces < fewest:
+            raise ValueError(
+                f"With {x.size} variables `max_faces` must be at least {fewest}, or the polytope "
+                f"need not shrink, but it is {self.max_faces}."
+            )
+        if self.cuts == "direction" and problem.kind in ("find_point", "decompose"):
+            raise ValueError(
+                f'`{problem.kind}` needs values, so it cannot take `cuts="direction"`.'
+            )
+
+    def default_max_steps(self, problem: Problem, x: Vector) -> int:
+        return 200 + 200 * x.size
+
+    def refuses_derivative(self, problem: Problem, differentiate: str) -> str | None:
+        if self.cuts == "direction":
+            return 'Directions alone give no derivative: differentiate with `cuts="deep"`.'
+        return super().refuses_derivative(problem, differentiate)
+
+    def _faces(self, size: int) -> int:
+        return self.max_faces or (6 * size if size <= EXACT else 8 * size)
+
+    def init(self, problem: Problem, start: Start) -> _State:
+        x, memory = start.x, start.memory
+        remembered = isinstance(memory, _Memory) and memory.points.dtype == x.dtype
+        low, high = first_box(problem, x)
+        if start.duals is not None:
+            length = _WARM_LENGTH * jnp.maximum(1, jnp.abs(x))
+            low, high = x - length, x + length
+        if remembered:
+            low, high = jnp.fmin(low, memory.low), jnp.fmax(high, memory.high)
+        record = Record.blank(self, problem, x)
+        space = Space.around(problem, record, low, high)
+        rows = self._faces(x.size) + x.size + 3
+        region = Region.whole(problem, space, rows)
+        within = jnp.all(inside(space.anchor, problem.lower, problem.upper) == space.anchor)
+        zero = jnp.zeros((), x.dtype)
+        state = _State(
+            record=record,
+            cuts=Cuts.empty(rows, x.size, x.dtype),
+            admissible=jnp.zeros(rows, bool),
+            worth=jnp.full(rows, -jnp.inf, x.dtype),
+            region=region,
+            bound=Bound.blank(region),
+            next=jnp.where(within, space.anchor, x),
+            stride=zero + 1,
+            least_volume=zero + jnp.inf,
+            idle=jnp.int32(0),
+        )
+        return self._recalled(problem, state, memory) if remembered else state
+
+    def _recalled(self, problem: Problem, state: _State, memory: _Memory) -> _State:
+        """The state after asking again at the earlier answer and the points that it rested on."""
+        points = jnp.concatenate([state.next[None], memory.points])
+        waiting = jnp.concatenate([jnp.array([True]), memory.needed])
+
+        def ask_again(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+            state, waiting = carry
+            x = inside(points[jnp.argmax(waiting)], problem.lower, problem.upper)
+            state = self._stored(problem, state, self.ask(problem, state, x, jnp.any(waiting)))
+            return state, waiting & ~jnp.all(points == points[jnp.argmax(waiting)][None], axis=1)
+
+        waiting &= jnp.all(jnp.isfinite(points), axis=1)
+        state, _ = while_loop(lambda carry: jnp.any(carry[1]), ask_again, (state, waiting))
+        # A smooth function looks tiny at its minimum, which would tighten the default tolerance.
+        record = state.record
+        same = jnp.abs(record.best.objective - memory.objective) <= jnp.abs(memory.objective) / 2
+        size = jnp.where(same, jnp.maximum(record.size, memory.size), record.size)
+        state = replace(state, record=replace(record, size=size))
+        return self._recentred(problem, state, jnp.array(True))
+
+    def propose(self, problem: Problem, state: _State) -> Vector:
+        return state.next
+
+    def observe(
+        self, problem: Problem, state: _State, answer: Answer, running: Bool[Array, ""]
+    ) -> _State:
+        return self._recentred(problem, self._stored(problem, state, answer), running)
+
+    def _stored(self, problem: Problem, state: _State, answer: Answer) -> _State:
+        """The state with the answer's cuts in place of those of least worth."""
+        old, new = state.record, state.record.assess(problem, answer)
+        if self.cuts == "direction":
+            fresh = answer.cuts
+            length = jnp.where(norm(fresh.slope[0]) > 0, norm(fresh.slope[0]), 1)
+            answer = replace(answer, cuts=replace(fresh, slope=fresh.slope.at[0].divide(length)))
+            record = old.note(self, problem, answer, state.cuts.only(jnp.array(False)))
+            record = replace(record, best=select(new.feasible, new, record.best))
+        else:
+            record = old.note(self, problem, answer, state.cuts)
+        places = jax.lax.top_k(-state.worth, answer.cuts.size)[1]
+        written = jnp.zeros_like(state.admissible).at[places].set(answer.cuts.valid)
+        improved = (record.best.objective < old.best.objective) & (self.cuts != "direction")
+        return replace(
+            state,
+            record=record,
+            cuts=state.cuts.write(places, answer.cuts),
+            admissible=jnp.where(written, new.feasible, state.admissible),
+            worth=jnp.where(written, jnp.inf, state.worth),
+            region=replace(state.region, retired=state.region.retired & ~written),
+            stride=jnp.where(record.misses > 0, state.stride / 2, jnp.minimum(2 * state.stride, 1)),
+            idle=jnp.where(improved | (record.misses > 0), 0, state.idle + 1),
+        )
+
+    def _recentred(self, problem: Problem, state: _State, running: Bool[Array, ""]) -> _State:
+        record, size = state.record, state.next.size
+        region = state.region.anchored(problem, state.next)
+        model = Model.of(problem, record, state.cuts, state.admissible, region.space, self.cuts)
+        bound = model.bound(state.bound.basis, running)
+
+        # The trial search: a side gives way if the cuts promise better beyond it, and the best
+        # point has come near or nothing is left to gain inside.
+        space, tolerance = region.space, self._aim(record)
+        spent = bound.gap <= tolerance / 2
+        promise = bound.pressure * (space.high - space.low)[None]
+        tempting = space.approached(record.best.x) & (promise > tolerance / 100)
+        chosen = (tempting | (spent & (promise > 0))) & record.best.feasible
+        region = region.grown(problem, chosen & space.movable(problem))
+
+        def centre(polytope: Polytope, shape: Shape | None) -> Vector:
+            return self._centre(polytope, shape, record.calls)
+
+        rules = Rules(centre, model.grain(tolerance), self._faces(size))
+        region = recentred(problem, region, model.polytope, rules, running)
+        grew = jnp.any((region.space.high > space.high) | (region.space.low < space.low))
+        shrank = grew | (region.log_volume < state.least_volume - 0.1)
+        weights = jnp.where(record.best.feasible, bound.weights, region.weights)
+        short = record.best.x + state.stride * (region.centre - record.best.x)
+        x = jnp.where(state.stride < 1, short, region.centre)
+        return replace(
+            state,
+            worth=model.worth(region, weights),
+            region=region,
+            bound=bound._replace(weights=weights),
+            next=inside(x, problem.lower, problem.upper),
+            least_volume=jnp.where(shrank, region.log_volume, state.least_volume),
+            idle=jnp.where(shrank, 0, state.idle),
+        )
+
+    def _aim(self, record: Record) -> Scalar:
+        """The `Bound.gap` at which to stop. With directions alone it is a distance."""
+        if self.cuts != "direction":
+            return record.tolerance(self)
+        dtype = record.size.dtype
+        if self.lipschitz is None:
+            return self.relative_tolerance(dtype) * jnp.maximum(1, norm(record.best.x))
+        return record.tolerance(self) / jnp.asarray(self.lipschitz, dtype)
+
+    def _centre(self, polytope: Polytope, shape: Shape | None, calls: Int[Array, ""]) -> Vector:
+        if shape is None:
+            key = jax.random.fold_in(jax.random.key(0) if self.key is None else self.key, calls)
+            moves = 16 + 6 * polytope.normals.shape[1]
+            return sampled_centroid(polytope, key, self.walkers, moves)
+        if self.centre == "vertices":
+            return vertex_centroid(shape)
+        if self.centre == "helly":
+            heptagon = jnp.sum(sides_of(shape)) == 7
+            return jnp.where(heptagon, helly_point(polytope, shape), shape.centroid)
+        return shape.centroid
+
+    def report(self, problem: Problem, state: _State) -> Report:
+        record, cuts, space = state.record, state.cuts, state.region.space
+        weights, equality = space.multipliers(problem, record, cuts, state.bound.weights)
+        stalled = state.idle > 20 + 5 * space.anchor.size
+        if self.cuts == "direction":
+            report = self._report_on_directions(problem, state, weights, equality, stalled)
+        else:
+            report = certify(
+                self, problem, record, cuts, weights, equality=equality, stalled=stalled
+            )
+        solved = problem.is_solved(report, record.tolerance(self))
+        nearest = jnp.argsort(jnp.argsort(-state.worth)) < 3 * space.anchor.size + 2
+        memory = _Memory(
+            points=cuts.point,
+            needed=cuts.valid & ((weights > 0) | (nearest & ~solved)),
+            low=jnp.where(solved, record.best.x, space.low),
+            high=jnp.where(solved, record.best.x, space.high),
+            objective=record.best.objective,
+            size=record.size,
+        )
+        return replace(report, memory=memory)
+
+    def _report_on_directions(
+        self,
+        problem: Problem,
+        state: _State,
+        weights: Float[Array, " cuts"],
+        equality: Float[Array, " equalities"] | None,
+        stalled: Bool[Array, ""],
+    ) -> Report:
+        """The weights can still prove that nothing is feasible, but they give no bound."""
+        record, cuts, bound = state.record, state.cuts, state.bound
+        useful = ~record.best.feasible & (cuts.source >= Sizes.of(problem, state.next).pieces)
+        report = certify(
+            self, problem, record, cuts, jnp.where(useful, weights, 0), equality=equality
+        )
+        confined = jnp.any(state.region.space.movable(problem) & (bound.pressure > 0))
+        distance = jnp.where(record.best.feasible & ~confined, bound.gap, jnp.inf)
+        arrived = distance <= self._aim(record)
+        result = RESULTS.where(stalled & ~arrived, RESULTS.stalled, RESULTS.max_steps)
+        if self.lipschitz is None:
+            result = RESULTS.where(arrived, RESULTS.uncertified, result)
+        else:
+            gap = jnp.asarray(self.lipschitz, distance.dtype) * distance
+            lowest = jnp.where(jnp.isfinite(gap), report.objective, 0) - gap
+            report = replace(report, lower_bound=lowest, radius=jnp.full_like(gap, jnp.inf))
+        going = report.result == RESULTS.max_steps
+        return replace(report, result=RESULTS.where(going, result, report.result))
