@@ -41,6 +41,12 @@ class RESULTS(eqx.Enumeration):
         "no_interior: the feasible set has no interior point, which a radial solver needs. State "
         "the constraints that always hold with equality as equalities, or use another solver."
     )
+    inner_failed = (
+        "inner_failed: ScaledSupergradient found no minimum of the weighted sum of the pieces. "
+        "That sum is unbounded unless the pieces are coercive or the feasible set is compact: add "
+        "bounds or a regulariser, or use PrimalDualCuts. If `inner` is your own function, check "
+        "that it returns a feasible minimiser."
+    )
 
 
 def is_any(result: RESULTS, *members: RESULTS) -> Bool[Array, ""]:

@@ -81,11 +81,14 @@ def _active_rows(problem: Problem, report: Report) -> Duals:
 
 
 def _scales(
-    hessian: Matrix, rows: Duals, raw_pieces: Matrix, floor: Scalar
+    hessian: Matrix, rows: Duals, raw_pieces: Matrix, floor: Scalar, symmetric: bool
 ) -> tuple[Vector, Array]:
     """Column and row scales that make the system independent of the units of x and of f."""
     eps = float(jnp.finfo(hessian.dtype).eps)
     curvature = jnp.abs(jnp.diag(hessian))
+    if not symmetric:
+        # The Jacobian of a game has nothing on its diagonal.
+        curvature = jnp.max(jnp.maximum(jnp.abs(hessian), jnp.abs(hessian.T)), axis=0)
     pieces = raw_pieces if rows.weights is None else rows.weights
     spread = jnp.sum(pieces**2, axis=0)
     # Differences between gradients that are mere rounding must not be scaled up to matter.
@@ -172,7 +175,8 @@ def solution_tangent(
     no_rows = jnp.zeros((0, x.size), x.dtype)
     raw_pieces = no_rows if held.weights is None else _keep(active.weights > 0, slopes.weights)  # pyright: ignore
     columns, rows = _scales(
-        *lax.stop_gradient((hessian, held, raw_pieces, tolerance / resolution**0.5))
+        *lax.stop_gradient((hessian, held, raw_pieces, tolerance / resolution**0.5)),
+        problem.symmetric,
     )
     x_dot, stacked = solve_saddle(
         columns[:, None] * hessian * columns[None, :],

@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
+from .flatten import Shapes
 from .problem import Problem
 from .report import Duals, Report, Scalar, Start, Vector
 
@@ -80,6 +81,12 @@ class AbstractSolver(eqx.Module, Generic[State]):
         default = self.default_rtol[jnp.finfo(size.dtype).bits > 32]
         rtol = self.relative_tolerance(size.dtype)
         return jnp.where(rtol > 0, rtol, default) * jnp.minimum(1, size)
+
+    def extend(
+        self, problem: Problem, x: Vector, shapes: Shapes, pieces: Shapes, args: PyTree
+    ) -> Problem:
+        """The problem of `minimax`, with what the solver's options need of the user's input."""
+        return problem
 
     def check(self, problem: Problem, x: Vector) -> None:
         """Raise, at trace time, if the problem does not fit the solver."""

@@ -72,8 +72,12 @@ def solve_saddle(
     """
     size = len(hessian)
 
-    def multiply(z: Pair) -> Pair:
-        return hessian @ z[0] + z[1] @ rows, rows @ z[0]
+    def halves(z: Array) -> Pair:
+        return z[:size], z[size:]
+
+    def multiply(z: Array) -> Array:
+        u, v = halves(z)
+        return jnp.concatenate([hessian @ u + v @ rows, rows @ u])
 
     # The factors only invert `multiply`, through which the derivatives pass.
     fixed = lax.stop_gradient((hessian, rows))
@@ -83,22 +87,26 @@ def solve_saddle(
         inverse = _general_inverse(*fixed, resolution)
 
         def apply(matrix: Array) -> Callable[[Pair], Pair]:
-            def solve(z: Pair) -> Pair:
-                answer = matrix @ jnp.concatenate(z)
-                return answer[:size], answer[size:]
-
-            return solve
+            return lambda z: halves(matrix @ jnp.concatenate(z))
 
         forward, backward = apply(inverse), apply(inverse.T)
 
-    def refined(solve: Callable[[Pair], Pair]) -> Callable[[Callable[[Pair], Pair], Pair], Pair]:
-        def run(multiply: Callable[[Pair], Pair], target: Pair) -> Pair:
-            z = solve(target)
-            correction = solve(jax.tree.map(jnp.subtract, target, multiply(z)))
-            return jax.tree.map(jnp.add, z, correction)
+    def refined(
+        solve: Callable[[Pair], Pair],
+    ) -> Callable[[Callable[[Array], Array], Array], Array]:
+        def run(multiply: Callable[[Array], Array], target: Array) -> Array:
+            z = jnp.concatenate(solve(halves(target)))
+            return z + jnp.concatenate(solve(halves(target - multiply(z))))
 
         return run
 
-    return lax.custom_linear_solve(
-        multiply, target, refined(forward), refined(backward), symmetric=symmetric
+    # One vector, because the transpose needs all of the target to be linear, and half may be zero.
+    return halves(
+        lax.custom_linear_solve(
+            multiply,
+            jnp.concatenate(target),
+            refined(forward),
+            refined(backward),
+            symmetric=symmetric,
+        )
     )

@@ -12,6 +12,7 @@ from .._core.loop import Options
 from .._core.problem import Problem
 from .._core.solution import Solution
 from .._core.solver import AbstractSolver, check_range, number
+from .._solvers.path.primal_dual import PrimalDualCuts
 from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
 
 
@@ -56,10 +57,7 @@ def minimax(
     Returns:
         The point, its certificate, and the weight of each piece.
     """
-    if solver is None:
-        from .._solvers.primal_dual import PrimalDualCuts
-
-        solver = PrimalDualCuts()
+    solver = PrimalDualCuts() if solver is None else solver
     options = read_options("minimax", solver, max_steps, history, progress, throw, differentiate)
     check_function("fn", fn)
     check_range("smoothing", smoothing, 0, allow_low=True)
@@ -96,5 +94,6 @@ def _minimax(
         raise ValueError("`fn` returned no pieces, so there is no largest one to minimise.")
     smoothing = None if smoothing is None else jnp.asarray(smoothing, layout.dtype)
     problem = Problem("minimax", pieces, smoothing=smoothing, **layout.constraints)
+    problem = solver.extend(problem, layout.x0, layout.shapes, shapes, layout.args)
     outcome = solve(problem, solver, layout.start(shapes), options)
     return layout.solution(outcome, solver.public_duals(problem, outcome.report), shapes)

@@ -1,0 +1,37 @@
+"""The Cholesky factor of a matrix that may be singular."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .control import while_loop
+
+Square = Float[Array, "size size"]
+
+
+def semidefinite_root(matrix: Square) -> tuple[Square, Bool[Array, ""]]:
+    """`L` with `L Lᵀ` the matrix plus the least shift that it needs, and whether that was rounding.
+
+    A matrix that is not finite counts as semidefinite, and has a root of NaN.
+    """
+    eps = float(jnp.finfo(matrix.dtype).eps)
+    diagonal = jnp.abs(jnp.diagonal(matrix))
+    largest = jnp.max(jnp.abs(matrix))
+    floor = float(jnp.finfo(matrix.dtype).tiny) ** 0.75
+
+    def failed(root: Square) -> Bool[Array, ""]:
+        return ~jnp.isfinite(root[-1, -1]) & jnp.isfinite(largest)
+
+    def attempt(carry: tuple[Array, Square]) -> tuple[Array, Square]:
+        shift = 16 * carry[0]
+        # Cancellation can leave noise on a diagonal entry that should be zero, so a large shift
+        # is relative to the whole matrix.
+        scale = diagonal + largest * (shift / eps**0.5) ** 4 * (shift > 100 * eps).astype(
+            shift.dtype
+        )
+        shifted = matrix + jnp.diag(shift * jnp.minimum(scale, largest) + floor)
+        return shift, lax.linalg.cholesky(shifted, symmetrize_input=False)
+
+    start = jnp.asarray(eps / 8, matrix.dtype), jnp.full_like(matrix, jnp.nan)
+    _, root = while_loop(lambda c: failed(c[1]) & (c[0] < 2 * eps**0.5), attempt, start)
+    return root, ~failed(root)

@@ -1,0 +1,131 @@
+"""The first iterate, cold or from an earlier solution."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..._core.problem import Problem
+from ..._core.report import Duals, Scalar, Start, Vector
+from ..._core.solver import AbstractSolver
+from ..._numerics.box import inside
+from ..._numerics.control import select
+from .certificate import Gauge, balance, constraint_slopes, extent, violations
+from .rows import Point, Rows, Stacked, stack
+
+
+class Memory(eqx.Module):
+    """The last iterate, from which a solve that ran out of steps goes on."""
+
+    point: Point
+    unfinished: Bool[Array, ""]
+
+
+def _finite(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def first_gauge(solver: AbstractSolver, problem: Problem, rows: Rows, point: Point) -> Gauge:
+    """What is known before any Newton system: the scale of each constraint."""
+    x = point.x
+    slopes = _finite(constraint_slopes(rows, rows.slopes_at(problem, x)))
+    sizes = jnp.maximum(1, jnp.abs(x)) @ slopes + jnp.abs(violations(problem, rows, point))
+    return Gauge(
+        size=jnp.zeros((), x.dtype),
+        reach=jnp.asarray(jnp.inf, x.dtype),
+        slope=jnp.zeros_like(x),
+        sensitivity=jnp.abs(x) @ slopes,
+        allowance=solver.feasibility_tolerance(jnp.where(sizes > 0, sizes, 1)),
+    )
+
+
+def _slack(problem: Problem, rows: Rows, x: Vector, values: Stacked, margin: Scalar) -> Stacked:
+    """Slacks that put the level `margin` above the pieces, and give each inequality room."""
+    slack = jnp.where(rows.piece > 0, rows.largest_piece(values) - values + margin, -values)
+    if problem.inequality is None:
+        return slack
+    slopes = _finite(rows.slopes_at(problem, x))
+    room = rows.pad(jnp.linalg.norm(slopes, axis=0) * extent(x))
+    room = jnp.maximum(jnp.abs(values), room)
+    return jnp.where(rows.inequality, jnp.where(room > 0, room, 1), slack)
+
+
+def cold_point(problem: Problem, rows: Rows, x: Vector) -> Point:
+    """A point at which every dual × slack is the same, and large beside the likely gap."""
+    values = rows.values(problem, x)
+    top = rows.largest_piece(values)
+    uniform = rows.piece / jnp.sum(rows.piece)
+    spread = uniform @ (top - values)
+    slope = _finite(rows.slope_at(problem, x, uniform))
+    steepest = jnp.max(jnp.abs(slope))
+    norm = steepest * jnp.linalg.norm(slope / jnp.where(steepest > 0, steepest, 1))
+    margin = jnp.maximum(spread, norm * extent(x))
+    margin = jnp.maximum(margin, jnp.finfo(x.dtype).eps ** 0.5 * jnp.abs(top))
+    slack = _slack(problem, rows, x, values, jnp.where(margin > 0, margin, 1))
+    return Point(x, values, slack, 1 / (slack * jnp.sum(rows.piece / slack)))
+
+
+def warm_point(
+    solver: AbstractSolver, problem: Problem, rows: Rows, start: Start, cold: Point
+) -> Point:
+    """The earlier point and duals, moved inward as far as their gap on this problem warrants."""
+    assert start.duals is not None
+    x, values = cold.x, cold.values
+    blank = rows.split(problem, jnp.zeros_like(values))
+    earlier = replace(start.duals, equality=None)
+    duals = stack(
+        jax.tree.map(
+            lambda zero, given: zero if given is None or zero is None else given,
+            blank,
+            earlier,
+            is_leaf=lambda node: node is None,
+        )
+    )
+    duals = jnp.where(rows.present, jnp.maximum(_finite(duals), 0), 0)
+    mass = jnp.sum(rows.piece * duals)
+    duals = duals / jnp.where(mass > 0, mass, 1)
+    point = replace(cold, duals=duals)
+
+    top = rows.largest_piece(values)
+    slope, multipliers = balance(problem, rows, point, rows.slope_at(problem, x, duals))
+    left = slope + rows.on_bounds(problem, duals, -1)
+    left = _finite(left if rows.free is None else jnp.where(rows.free, left, 0))
+    gap = duals @ jnp.abs(values - rows.piece * top) + 0.1 * jnp.linalg.norm(left) * extent(x)
+    if problem.equality is not None and multipliers is not None:
+        gap += jnp.abs(multipliers) @ jnp.abs(problem.equality(x))
+    # A constraint that had no weight and is now violated costs what it would in a cold start.
+    gap += jnp.where(rows.inequality, cold.duals, 0) @ jnp.maximum(values, 0)
+    cold_barrier = jnp.mean(cold.duals * cold.slack)
+    gap = jnp.maximum(gap, 0.01 * solver.tolerance(top, cold_barrier))
+    gap = jnp.maximum(gap, jnp.finfo(x.dtype).eps ** 1.5 * cold_barrier)
+    barrier = gap / len(values)
+
+    room = jnp.minimum(gap * jnp.where(rows.piece > 0, 1, 1 / (x.size * duals)), cold.slack)
+    if len(values) > rows.smooth:
+        wanted = rows.split(problem, jnp.where(duals > 0, gap / (x.size * duals), 0))
+        margin = jnp.max(
+            jnp.stack(jax.tree.leaves(Duals(lower=wanted.lower, upper=wanted.upper))), 0
+        )
+        margin = jnp.minimum(margin, 0.01 * extent(x) * jnp.sqrt(gap / cold_barrier))
+        x = inside(x, problem.lower, problem.upper, margin)
+        values = rows.values(problem, x)
+    slack = jnp.where(rows.piece > 0, rows.largest_piece(values) - values + gap, -values)
+    slack = jnp.where(rows.inequality, jnp.maximum(jnp.abs(values), room), slack)
+    duals = jnp.maximum(duals, barrier / slack)
+    warm = Point(x, values, slack, duals / jnp.sum(rows.piece * duals))
+    usable = (mass > 0) & (gap < cold_barrier * len(values)) & jnp.all(jnp.isfinite(warm.duals))
+    warm = select(usable, warm, cold)
+
+    if not isinstance(start.memory, Memory) or not _same_shapes(start.memory.point, cold):
+        return warm
+    last = start.memory.point
+    again = rows.values(problem, inside(last.x, problem.lower, problem.upper))
+    unchanged = jnp.all(jnp.abs(again - last.values) <= 1e-3 * last.slack)
+    return select(start.memory.unfinished & unchanged, replace(last, values=again), warm)
+
+
+def _same_shapes(one: Point, other: Point) -> bool:
+    pairs = zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
+    return all(a.shape == b.shape and a.dtype == b.dtype for a, b in pairs)
