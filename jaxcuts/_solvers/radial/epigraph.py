@@ -1,0 +1,475 @@
+"""A problem made of functions, as the epigraph of its objective over its feasible set.
+
+The centre is a point with a level above its objective (the paper's ē and f̂). The rows are the
+pieces, the inequalities and the bounds, in that order.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+from ..._core.problem import Problem, weighted_sum
+from ..._core.report import Duals, Scalar, Start, Vector
+from ..._numerics.box import inside, pinned, sides
+from ..._numerics.control import only_if, select
+from ..._numerics.null_space import (
+    NullSpace,
+    independent_rows,
+    noise,
+    reciprocal,
+    row_norms,
+    transpose,
+)
+from .bundle import Bundle, Cut
+from .geometry import Flag, Geometry, Hit, Point, Probe, Proof, Rows, Stage, blank, epsilon, largest
+from .ray import CLEARANCE, Crossing, Rays, cross
+
+#: The share of the gap that a stage aims to leave.
+_SHRINK = 0.15
+
+
+class _Centre(eqx.Module):
+    """Attributes:
+    height: of the level above the objective, which is also the depth that a stage aims for.
+    allowance: by how much each row may still exceed zero, in the search for an interior point.
+    aim: the share of the allowance and of the residual that the search aims to remove.
+    pressure: the weight that each row had in the last stage.
+    """
+
+    x: Vector
+    height: Scalar
+    allowance: Rows
+    aim: Scalar
+    pressure: Rows
+
+
+class _Record(eqx.Module):
+    """Attributes:
+    first: the start, with `level` the objective at the first feasible centre.
+    steepest: the largest slope seen along each variable.
+    squares: the sum of the stage's squared slopes, and `lengths` the metric made of the last's.
+    """
+
+    proof: Proof
+    size: Scalar
+    kept: Bool[Array, " rows"]
+    bundle: Bundle
+    first: Vector
+    level: Scalar
+    steepest: Vector
+    squares: Vector
+    probes: Scalar
+    lengths: Vector
+
+
+class _Memory(eqx.Module):
+    x: Vector
+    height: Scalar
+    pressure: Rows
+    first: Vector
+    size: Scalar
+    steepest: Vector
+    lengths: Vector
+    points: Array
+    multipliers: Array
+
+
+class _Frame(eqx.Module):
+    """A direction is `metric * (anchor + a null vector)`."""
+
+    centre: _Centre
+    rays: Rays
+    metric: Vector
+    space: NullSpace
+    rounding: Rows
+    anchor: Vector
+    runaway: Scalar
+
+
+class EpigraphGeometry(Geometry):
+    """A call evaluates the pieces and the inequalities once, with one derivative."""
+
+    search_depth = 1.5
+
+    def __init__(self, problem: Problem, x: Vector) -> None:
+        super().__init__(problem)
+        self.lower, self.upper = problem.lower, problem.upper
+        self.fixed = pinned(x, self.lower, self.upper)
+        self.layout = jax.eval_shape(self._named_rows, x)
+        sizes = [leaf.size for leaf in jax.tree.leaves(self.layout)]
+        self.pieces = sizes[0]
+        self.functions = sum(sizes[: 1 if problem.inequality is None else 2])
+        index = jnp.arange(sum(sizes))
+        self.is_piece, self.is_bound = index < self.pieces, index >= self.functions
+
+    def _named_rows(self, x: Vector) -> Duals:
+        rows = self.problem.rows(x)
+        pieces = rows.weights if self.problem.groups is None else self.problem.objective(x)[None]
+        return replace(rows, weights=pieces, equality=None)
+
+    def rows(self, x: Vector) -> Rows:
+        return jnp.concatenate(jax.tree.leaves(self._named_rows(x)))
+
+    def within_bounds(self, x: Vector) -> Vector:
+        return inside(x, self.lower, self.upper)
+
+    def _split(self, multipliers: Rows) -> Duals:
+        """Name the multipliers of the rows and the equalities."""
+        leaves, structure = jax.tree.flatten(self.layout)
+        ends = [sum(leaf.size for leaf in leaves[: index + 1]) for index in range(len(leaves))]
+        *parts, equality = jnp.split(multipliers, ends)
+        equality = None if self.problem.equality is None else equality
+        return replace(structure.unflatten(parts), equality=equality)
+
+    def lagrangian(self, x: Vector, multipliers: Rows) -> Scalar:
+        return weighted_sum(multipliers, jnp.concatenate([self.rows(x), self.residual(x)]))
+
+    def _bound_slope(self, duals: Duals, like: Vector) -> Vector:
+        slope = jnp.zeros_like(like) if duals.upper is None else duals.upper
+        return slope if duals.lower is None else slope - duals.lower
+
+    def _slope(self, x: Vector, multipliers: Rows, searching: Flag | bool) -> Vector:
+        """Of the weighted functions. In the search the objective need not be defined at `x`."""
+        duals = self._split(multipliers)
+
+        def pulled(name: str) -> Vector:
+            pull = jax.vjp(lambda x: getattr(self._named_rows(x), name), x)[1]
+            return pull(getattr(duals, name))[0]
+
+        slope = jnp.where(searching, 0, pulled("weights"))
+        return slope if duals.inequality is None else slope + pulled("inequality")
+
+    def _rounding(self, x: Vector) -> Rows:
+        terms = row_norms(lambda signs: self.linear(x * signs), x)
+        return 64 * epsilon(x) * (terms + jnp.abs(self.residual(x) - self.linear(x)))
+
+    def _point(self, x: Vector, values: Rows, rounding: Rows, usable: Flag | bool = True) -> Point:
+        residual = jnp.abs(self.residual(x))
+        violation = jnp.max(values[self.pieces :], initial=0)
+        feasible = usable & (violation <= 0) & jnp.all(residual <= rounding)
+        objective = jnp.max(values[: self.pieces])
+        return Point.of(x, objective, jnp.maximum(violation, largest(residual)), feasible)
+
+    def _wiggle(self, x: Vector) -> Vector:
+        """A step to a point beside `x`: the gradient of a norm is NaN at 0, where users start."""
+        return epsilon(x) ** 0.5 * noise(x.shape, x.dtype) * jnp.maximum(1, jnp.abs(x))
+
+    def _allowance(self, x: Vector, values: Rows) -> Rows:
+        """What makes each inequality hold at `x` with room to spare, if it does not already."""
+        beside = self.within_bounds(x + self._wiggle(x))
+        spread = jnp.abs(self.rows(beside) - values) / epsilon(x) ** 0.5
+        spread = jnp.where(jnp.isfinite(spread) & (spread > 0), spread, 1)
+        tight = ~self.is_piece & ~self.is_bound & (values >= -64 * epsilon(x) * spread)
+        return jnp.where(tight, 2 * jnp.abs(values) + 0.01 * spread, 0)
+
+    def begin(self, start: Start, memory: PyTree) -> tuple[_Centre, Point, _Record]:
+        x, eps = start.x, epsilon(start.x)
+        values = self.rows(x)
+        point = self._point(x, values, self._rounding(x))
+        slope = jax.grad(self.problem.objective)(self.within_bounds(x + self._wiggle(x)))
+        slope = jnp.abs(jnp.where(jnp.isfinite(slope) & ~self.fixed, slope, 0))
+        objective = jnp.abs(jnp.nan_to_num(jnp.max(values[: self.pieces]), posinf=0, neginf=0))
+        size = jnp.maximum(objective, slope @ jnp.maximum(1, jnp.abs(x)))
+        height = jnp.maximum(largest(slope), eps**0.5 * size)
+        centre = _Centre(
+            x=x,
+            height=jnp.where(height > 0, height, 1),
+            allowance=jnp.zeros_like(values),
+            aim=jnp.ones_like(size),
+            pressure=jnp.full_like(values, 1 / values.size),
+        )
+        none = jnp.zeros(values.size + self.residual(x).size, x.dtype)
+        zero, zeros = jnp.zeros_like(size), jnp.zeros_like(x)
+        void = Proof(x, zero - jnp.inf, zeros, zeros, self._split(none))
+        record = _Record(
+            proof=void,
+            size=size,
+            kept=independent_rows(lambda step: self.linear(jnp.where(self.fixed, 0, step)), x),
+            bundle=Bundle.empty(Cut(x, zero, x, none, zero)),
+            first=x,
+            level=zero + jnp.inf,
+            steepest=slope,
+            squares=zeros,
+            probes=zero,
+            lengths=zeros + 1,
+        )
+        fits = isinstance(memory, _Memory) and memory.multipliers.shape[1:] == none.shape
+        if fits:
+            memory = jax.tree.map(lambda leaf: leaf.astype(x.dtype), memory)
+            centre, record = self._resume(centre, record, point, memory)
+            values = self.rows(centre.x)
+        return replace(centre, allowance=self._allowance(centre.x, values)), point, record
+
+    def _resume(
+        self, centre: _Centre, record: _Record, point: Point, old: _Memory
+    ) -> tuple[_Centre, _Record]:
+        """Start from an earlier solve's centre, and take its cuts again on today's data."""
+
+        def cut(x: Vector, multipliers: Rows) -> Cut:
+            x = self.within_bounds(x)
+            value, slope = jax.value_and_grad(self.lagrangian)(x, multipliers)
+            made = Cut(x, value, slope, multipliers, jnp.sum(multipliers[: self.pieces]))
+            sound = jnp.isfinite(value) & jnp.all(jnp.isfinite(slope))
+            return select(sound, made, blank(lambda: made))
+
+        cuts = jax.lax.map(lambda pair: cut(*pair), (old.points, old.multipliers))
+        resumed = replace(
+            record,
+            bundle=replace(record.bundle, cuts=cuts),
+            first=old.first,
+            size=jnp.minimum(old.size, jnp.maximum(record.size, old.size * epsilon(old.x) ** 0.25)),
+            steepest=old.steepest,
+            lengths=old.lengths,
+        )
+        resumed = only_if(point.feasible, lambda record: self._mix(record, point), resumed)
+        moved = replace(
+            centre, x=self.within_bounds(old.x), height=old.height, pressure=old.pressure
+        )
+        sound = (
+            jnp.all(jnp.isfinite(old.x * old.lengths)) & (old.height > 0) & (old.height < jnp.inf)
+        )
+        return select(sound, (moved, resumed), (centre, record))
+
+    def remember(self, centre: _Centre, record: _Record, solved: Flag) -> _Memory:
+        # A finished solve is restarted for new data, whose optimum is not this near.
+        x = centre.x + jnp.where(solved, 0.001 * (record.first - centre.x), 0)
+        height = jnp.maximum(
+            centre.height, 0.01 * jnp.minimum(record.size, jnp.abs(record.proof.value))
+        )
+        height = jnp.where(solved, height, centre.height)
+        cuts = record.bundle.cuts
+        return _Memory(
+            x,
+            height,
+            centre.pressure,
+            record.first,
+            record.size,
+            record.steepest,
+            record.lengths * height / centre.height,
+            cuts.point,
+            cuts.multipliers,
+        )
+
+    def _rays(self, x: Vector, values: Rows, top: Rows, fall: Rows, searching: Flag | bool) -> Rays:
+        blocked = jnp.tile(self.fixed, (values.size - self.functions) // x.size)
+        ignored = jnp.concatenate([jnp.zeros(self.functions, bool), blocked])
+        ignored = ignored | (self.is_piece & searching)
+        return Rays(x, top, fall, jnp.where(ignored, jnp.inf, top - values))
+
+    def open(
+        self, centre: _Centre, record: _Record, best: Point, tolerance: Scalar, searching: Flag
+    ) -> tuple[Stage, _Record]:
+        x, eps = centre.x, epsilon(centre.x)
+        values, residual, rounding = self.rows(x), self.residual(x), self._rounding(x)
+        touching = jnp.all(jnp.abs(residual) <= rounding) & jnp.all(centre.allowance == 0)
+        searching = searching | ~touching
+        objective = jnp.max(values[: self.pieces])
+        least = jnp.maximum(0.1 * tolerance, 1000 * eps * jnp.abs(objective))
+        height = jnp.where(searching, centre.height, jnp.maximum(centre.height, least))
+        top = jnp.where(self.is_piece & ~searching, objective + height, centre.allowance)
+        fall = jnp.where(
+            searching, centre.aim * centre.allowance, jnp.where(self.is_piece, height, 0)
+        )
+        rays = self._rays(x, values, top, fall, searching)
+
+        # The metric evens out the curvature of the gauge: a bound's is known, and the rest is
+        # taken from the slopes of the last stage, ignoring differences that may be chance.
+        slopes = jnp.sqrt(record.squares * reciprocal(record.probes))
+        seen = slopes > 0
+        logs = jnp.log(jnp.where(seen, jnp.maximum(slopes, eps**0.75 * largest(slopes)), 1))
+        typical = jnp.sum(logs) / jnp.maximum(jnp.sum(seen.astype(x.dtype)), 1)
+        excess = jnp.where(seen, logs - typical, 0)
+        lengths = jnp.exp(-typical - excess + jnp.clip(excess, -1.0, 1.0))
+        lengths = jnp.where(jnp.any(seen), _SHRINK * lengths, record.lengths)
+        pressure = jnp.sqrt(centre.pressure + 0.01 / values.size) * reciprocal(rays.slack)
+        walls = jnp.sum(pressure[self.functions :].reshape(-1, x.size), axis=0)
+        metric = jnp.where(self.fixed, 0, 1 / (1 / lengths + walls))
+
+        def scaled(step: Vector) -> Rows:
+            return self.linear(metric * step)
+
+        space = NullSpace.of(scaled, x, record.kept)
+        repair = jnp.where(searching, -centre.aim * residual, 0)
+        point = self._point(x, values, rounding, ~searching)
+        level = jnp.where(jnp.isfinite(record.level), record.level, point.objective)
+        frame = _Frame(
+            centre=replace(centre, height=height),
+            rays=rays,
+            metric=metric,
+            space=space,
+            rounding=2 * rounding,
+            anchor=space.project(scaled, jnp.zeros_like(x), repair)[0],
+            runaway=level - (record.size + jnp.abs(level)) / eps**1.5,
+        )
+        rows = reciprocal(centre.pressure @ centre.pressure)
+        stage = Stage(
+            searching=searching,
+            touching=touching,
+            broken=~jnp.all(rays.slack > 0) | (~searching & ~jnp.isfinite(objective)),
+            holding=~searching & (centre.height <= least),
+            softness=_SHRINK / (CLEARANCE + jnp.log(jnp.clip(rows, 1, values.size))),
+            first=jnp.clip(self._wiggle(x) * reciprocal(metric), -1e-3, 1e-3),
+            point=point,
+            calls=jnp.ones((), jnp.int32),
+            frame=frame,
+        )
+        zeros = jnp.zeros_like(x)
+        return stage, replace(
+            record, level=level, lengths=lengths, squares=zeros, probes=0 * height
+        )
+
+    def _shoot(
+        self, frame: _Frame, shift: Vector, softness: Scalar | None, searching: Flag | bool
+    ) -> tuple[Crossing, Vector, Point, tuple[Cut, Vector], Vector, Array]:
+        """The crossing, the gauge's gradient, the point, its cut, the direction and the calls."""
+
+        def scaled(step: Vector) -> Rows:
+            return self.linear(frame.metric * step)
+
+        rays = frame.rays
+        shift = frame.anchor + frame.space.project(scaled, shift, passes=1)[0]
+        direction = frame.metric * shift
+        low, high = sides(direction, self.lower, self.upper)
+        room = jnp.where(direction > 0, high - rays.centre, rays.centre - low)
+        floor = jnp.max(jnp.abs(direction) * reciprocal(room))
+        crossing, calls = cross(self.rows, self.within_bounds, rays, direction, floor, softness)
+
+        x = crossing.x
+        own = self._slope(x, crossing.multipliers, searching)
+        slope = own + self._bound_slope(self._split(crossing.multipliers), x)
+        gradient, pull = frame.space.project(scaled, frame.metric * slope)
+        cut = Cut(
+            point=x,
+            value=weighted_sum(crossing.multipliers, crossing.values) + pull @ self.residual(x),
+            slope=slope + transpose(self.linear, x)(pull),
+            multipliers=jnp.concatenate([crossing.multipliers, pull]),
+            mass=jnp.sum(crossing.multipliers[: self.pieces]),
+        )
+        travel = 64 * epsilon(x) * frame.space.norms * jnp.linalg.norm(shift) / crossing.at
+        found = jnp.isfinite(crossing.gauge) & ~jnp.asarray(searching)
+        point = self._point(x, crossing.values, frame.rounding + travel, found)
+        point = replace(
+            point,
+            infeasibility=jnp.where(jnp.isfinite(crossing.gauge), point.infeasibility, jnp.inf),
+        )
+        return crossing, gradient, point, (cut, own), direction, calls + 1
+
+    def probe(self, stage: Stage, shift: Vector) -> Probe:
+        frame, searching = stage.frame, stage.searching
+        crossing, gradient, point, cut, direction, calls = self._shoot(
+            frame, shift, stage.softness, searching
+        )
+        old, length = frame.centre, 1 / crossing.at
+        progress = jnp.where(searching, jnp.minimum(old.aim * length, 1), 0)
+        # The share of the slack that is left, times the depth reached, is the depth that remains.
+        remains = crossing.clearance * length * length
+        arrives = progress >= 1
+        centre = _Centre(
+            x=jnp.where(arrives, self.within_bounds(old.x + direction / old.aim), crossing.x),
+            height=jnp.where(searching, old.height, old.height * jnp.maximum(remains, 0.01)),
+            allowance=old.allowance * (1 - progress),
+            aim=jnp.where(arrives, 1, jnp.minimum(old.aim * remains * reciprocal(1 - progress), 1)),
+            pressure=crossing.shares,
+        )
+        # With no row in sight the ray is as long as a stage allows.
+        unopposed = jnp.sum(crossing.shares) < 0.1
+        return Probe(
+            value=crossing.gauge,
+            gradient=gradient,
+            point=point,
+            centre=centre,
+            progress=progress,
+            centred=unopposed | (largest(gradient) == 0),
+            endless=point.objective < frame.runaway,
+            calls=calls,
+            cut=cut,
+        )
+
+    def reach(self, record: _Record, best: Point) -> Vector:
+        """How far a proof lets each variable move.
+
+        A variable along which every slope so far was tiny may be on a far larger scale than the
+        rest, so it is given the distance over which such a slope would matter.
+        """
+        x = best.x
+        radius = 10 * jnp.maximum(1, jnp.minimum(largest(x - record.first), largest(x)))
+        steepest = jnp.maximum(record.steepest, epsilon(x) ** 0.6 * largest(record.steepest))
+        worth = (jnp.abs(best.objective) + jnp.minimum(1, record.size)) / x.size
+        return jnp.maximum(radius, worth * reciprocal(steepest))
+
+    def mixture(self, bundle: Bundle, best: Point, reach: Vector) -> Array:
+        low, high = sides(best.x, self.lower, self.upper)
+        return bundle.weights(best.x, best.objective, jnp.minimum(reach, high - low))
+
+    def _mix(self, record: _Record, best: Point) -> _Record:
+        x, bundle, reach = best.x, record.bundle, self.reach(record, best)
+        weights = self.mixture(bundle, best, reach)
+        duals = self._split(weights @ bundle.cuts.multipliers)
+        # The bounds do best with the multipliers that the rest of the slope calls for.
+        slope = weights @ bundle.cuts.slope - self._bound_slope(duals, x)
+        value = weights @ bundle.values_at(x)
+        low, high = sides(x, self.lower, self.upper)
+        if duals.lower is not None:
+            value = value + weighted_sum(duals.lower, x - low)
+            duals = replace(duals, lower=jnp.where(jnp.isfinite(low), jnp.maximum(slope, 0), 0))
+        if duals.upper is not None:
+            value = value + weighted_sum(duals.upper, high - x)
+            duals = replace(duals, upper=jnp.where(jnp.isfinite(high), jnp.maximum(-slope, 0), 0))
+        value = value - 4 * epsilon(x) * (weights @ jnp.abs(bundle.cuts.value))
+        value = jnp.where(weights @ bundle.cuts.mass > 0.5, value, -jnp.inf)
+        proof = self.stronger(record.proof, Proof(x, value, slope, reach, duals), x)
+        return replace(record, proof=proof, bundle=bundle.after_mixing(weights))
+
+    def learn(self, record: _Record, cut: PyTree, usable: Flag, best: Point, now: Flag) -> _Record:
+        cut, own = cut
+        sound = jnp.all(jnp.isfinite(own)) & (largest(own) > 0)
+        own = jnp.where(sound, own, 0)
+        # A cut that is nearly all constraint says nothing of the objective's slope.
+        telling = usable & (cut.mass > 0.01 * jnp.sum(cut.multipliers[: self.functions]))
+        record = replace(
+            record,
+            bundle=record.bundle.add(cut, usable & jnp.isfinite(cut.value)),
+            steepest=jnp.maximum(
+                record.steepest, jnp.where(telling, jnp.abs(own) * reciprocal(cut.mass), 0)
+            ),
+            squares=record.squares + own**2,
+            probes=record.probes + sound.astype(own.dtype),
+        )
+        due = usable & best.feasible & (now | record.bundle.is_stale)
+        return only_if(due, lambda record: self._mix(record, best), record)
+
+    def view(self, centre: _Centre, record: _Record, ceiling: Any) -> tuple[_Frame, Vector, Scalar]:
+        x = centre.x
+        values = self.rows(x)
+        objective = jnp.max(values[: self.pieces])
+        level = objective + jnp.maximum(centre.height, epsilon(x) ** 0.5 * jnp.abs(objective))
+        if ceiling is not None:
+            ceiling = jnp.asarray(ceiling, x.dtype)
+            level = jnp.where(ceiling > objective, ceiling, level)
+        top, fall = jnp.where(self.is_piece, level, 0), self.is_piece.astype(x.dtype)
+        metric = (~self.fixed).astype(x.dtype)
+        frame = _Frame(
+            centre=centre,
+            rays=self._rays(x, values, top, fall, False),
+            metric=metric,
+            space=NullSpace.of(lambda step: self.linear(metric * step), x, record.kept),
+            rounding=2 * self._rounding(x),
+            anchor=jnp.zeros_like(x),
+            runaway=level - (record.size + jnp.abs(level)) / epsilon(x) ** 1.5,
+        )
+        return frame, jnp.zeros_like(x), level
+
+    def cast(self, view: _Frame, direction: Vector, depth: Scalar) -> Hit:
+        frame = replace(view, rays=replace(view.rays, fall=depth * view.rays.fall))
+        crossing, gradient, point, cut, _, calls = self._shoot(frame, direction, None, False)
+        return Hit(crossing.gauge, gradient, point, point.objective < view.runaway, calls, cut)
+
+    def learn_hit(
+        self, record: _Record, hit: Hit, length: Scalar, best: Point, now: Flag
+    ) -> _Record:
+        usable = jnp.isfinite(hit.gauge) & jnp.all(jnp.isfinite(hit.gradient))
+        return self.learn(record, hit.cut, usable, best, now)

@@ -1,0 +1,80 @@
+"""The radial method in its practical form."""
+
+from dataclasses import replace
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..._core.problem import Problem
+from ..._core.report import Report, Start, Vector
+from . import stages
+from .base import AbstractRadial, geometry_of
+from .conic import ConicProblem
+from .geometry import Flag, epsilon
+from .stages import Stages
+
+#: The derivative of x factorises a dense matrix of this order at most.
+MAX_DIFFERENTIATED = 4096
+
+
+class SmoothedRadial(AbstractRadial):
+    """Minimise a smoothed gauge by L-BFGS, move the centre to the answer, and repeat.
+
+    It needs only gradients, and every point that it reports is feasible. A step is one evaluation
+    of the gauge. The default `rtol` is 1e-6 in float64 and 1e-3 in float32; a solve that ends
+    without a bound that tight is `uncertified`.
+
+    Attributes:
+        memory: the number of steps that L-BFGS remembers.
+    """
+
+    memory: int = eqx.field(static=True, default=20, kw_only=True)
+
+    default_rtol: ClassVar[tuple[float, float]] = (1e-3, 1e-6)
+
+    def __check_init__(self) -> None:
+        if isinstance(self.memory, bool) or not isinstance(self.memory, int) or self.memory < 1:
+            raise ValueError(f"`memory` must be a positive Python integer, but is {self.memory!r}.")
+
+    def default_max_steps(self, problem: Problem, x: Vector) -> int:
+        return 5000
+
+    def init(self, problem: Problem, start: Start) -> Stages:
+        return stages.begin(geometry_of(problem, start.x), start, self.memory)
+
+    def step(self, problem: Problem, state: Stages, running: Flag) -> Stages:
+        return stages.advance(geometry_of(problem, state.best.x), state, self.tolerance, running)
+
+    def _is_smooth(self, problem: Problem) -> bool:
+        """Whether the rows are smooth functions, so that the optimality conditions linearise."""
+        if isinstance(problem, ConicProblem):
+            return not problem.cone.mixes
+        return problem.kind == "minimax"
+
+    def finish(self, problem: Problem, state: Stages, report: Report) -> Report:
+        report = super().finish(problem, state, report)
+        return replace(report, active=jax.tree.map(lambda dual: dual > 0, report.duals))
+
+    def local_problem(self, problem: Problem, report: Report) -> Problem:
+        if not self._is_smooth(problem):
+            return super().local_problem(problem, report)
+        # At a loose tolerance the active rows are in doubt. As at a point of the central path,
+        # each row instead resists in proportion to the square of its multiplier.
+        rows = problem.rows(report.x)
+        rows = replace(rows, weights=rows.weights - report.objective, equality=None)
+        products = jax.tree.map(
+            lambda dual, row: -dual * jnp.where(dual > 0, row, 0),
+            replace(report.duals, equality=None),
+            rows,
+        )
+        weight = jnp.max(jnp.concatenate(jax.tree.leaves(products)))
+        floor = epsilon(weight) ** 0.5 * (jnp.abs(report.objective) + jnp.minimum(report.size, 1))
+        return replace(problem, smoothing=lax.stop_gradient(jnp.maximum(weight, floor)))
+
+    def refuses_derivative(self, problem: Problem, differentiate: str) -> str | None:
+        if differentiate == "objective" or not self._is_smooth(problem):
+            return super().refuses_derivative(problem, differentiate)
+        return None

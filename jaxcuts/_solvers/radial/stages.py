@@ -1,0 +1,222 @@
+"""Minimise a smoothed gauge by L-BFGS, move the centre to the answer, and repeat.
+
+The same stages find the first interior point: while the centre is infeasible, the level that
+they lower is the share of its infeasibility that is left.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from ..._core.report import Scalar, Start
+from ..._core.results import RESULTS, first_result
+from ..._numerics.control import only_if, select, while_loop
+from ..._numerics.lbfgs import LBFGS
+from ..._numerics.null_space import MAX_FACTORED_ROWS
+from .geometry import Count, Flag, Geometry, Point, Stage, blank, epsilon
+
+Tolerance = Callable[[Scalar, Scalar], Scalar]
+
+#: A stage ends when this many probes gain less than `_SLOW` times its softness.
+_WINDOW = 15
+_SLOW = 0.1
+_LONGEST_STAGE = 300
+#: The solve ends after this many stages in a row that leave the point and the gap as they were.
+_PATIENCE = 6
+_SEARCH_STAGES = 100
+
+
+class Search(eqx.Module):
+    """The search for an interior point.
+
+    Attributes:
+        left: the share of the first infeasibility that is left.
+        progress: the share that the stage's best probe removes, and `earlier` the last stage's.
+        arrivals: how often it has ended at a point that the equalities then rejected.
+    """
+
+    left: Scalar
+    progress: Scalar
+    earlier: Scalar
+    arrivals: Count
+    stages: Count
+
+
+class Stages(eqx.Module):
+    """The state of the stages.
+
+    Attributes:
+        centre: that of the stage's best probe, whose gauge is `value`.
+        due: whether the next probe opens a new stage there.
+        mark: `value` at the start of the window.
+        standing: the objective and the gap when the stage opened.
+        idle: the stages in a row that improved neither.
+    """
+
+    centre: PyTree
+    stage: Stage
+    descent: LBFGS
+    best: Point
+    record: PyTree
+    search: Search
+    due: Flag
+    age: Count
+    value: Scalar
+    mark: Scalar
+    standing: tuple[Scalar, Scalar]
+    idle: Count
+    calls: Count
+    result: RESULTS
+
+
+def begin(geometry: Geometry, start: Start, memory_size: int) -> Stages:
+    """The state before the first probe."""
+    centre, best, record = geometry.begin(start, start.memory)
+    zero, count = jnp.zeros((), start.x.dtype), jnp.zeros((), jnp.int32)
+    infinity = zero + jnp.inf
+    return Stages(
+        centre=centre,
+        stage=blank(lambda: geometry.open(centre, record, best, zero, count > 0)[0]),
+        descent=LBFGS.start(start.x, zero, memory_size),
+        best=best,
+        record=record,
+        search=Search(zero + 1, zero, zero, count, count),
+        due=count == 0,
+        age=count,
+        value=infinity,
+        mark=infinity,
+        standing=(infinity, infinity),
+        idle=count,
+        calls=count + 2,
+        result=RESULTS.max_steps,
+    )
+
+
+def _judge_search(geometry: Geometry, state: Stages, stage: Stage) -> tuple[Search, RESULTS]:
+    """The search after the stage that has just ended, and its failure if it has failed."""
+    old, eps = state.search, epsilon(state.value)
+    arrived = state.stage.searching & (old.progress >= 1)
+    underway = state.stage.searching & ~arrived
+    left = jnp.where(underway, old.left * (1 - old.progress), 1)
+    arrivals = jnp.where(stage.searching, old.arrivals + arrived.astype(jnp.int32), 0)
+    stages = jnp.where(stage.searching, old.stages + 1, 0)
+    # The centres close in on the least infeasibility, as they would on any other optimum.
+    converged = underway & (old.progress <= jnp.minimum(old.earlier, eps**0.5)) & (stages > 2)
+    ended = converged | (stage.searching & (stage.broken | (stages > _SEARCH_STAGES)))
+    closed_up = (underway & stage.touching) | (left < eps**geometry.search_depth)
+    factorised = geometry.residual(state.best.x).size <= MAX_FACTORED_ROWS
+    result = first_result(
+        (closed_up | (ended & (left < eps**0.5)), RESULTS.no_interior),
+        (converged | ((arrivals > 4) & factorised), RESULTS.infeasible),
+        (ended | (arrivals > 4), RESULTS.stalled),
+    )
+    return Search(left, jnp.zeros_like(left), old.progress, arrivals, stages), result
+
+
+def _open(geometry: Geometry, state: Stages, tolerance: Tolerance) -> Stages:
+    eps = epsilon(state.value)
+    allowed = tolerance(jnp.where(state.best.feasible, state.best.objective, 0), state.record.size)
+    searching = state.stage.searching & (state.search.progress < 1)
+    stage, record = geometry.open(state.centre, state.record, state.best, allowed, searching)
+    best = state.best.or_better(stage.point)
+    search, failure = _judge_search(geometry, state, stage)
+
+    bound = geometry.bound(record.proof, best.x)[0]
+    gap = jnp.where(best.feasible, best.objective - bound, jnp.inf)
+    objective, earlier_gap = state.standing
+    fell = best.objective + 0.01 * allowed + 4 * eps * jnp.abs(best.objective) < objective
+    improved = fell | (gap < 0.9 * earlier_gap) | ~best.feasible
+    # Early stages may only centre, and leave the best point as it was.
+    counts = stage.holding | (gap <= eps**0.5 * (record.size + jnp.abs(best.objective)))
+    idle = jnp.where(improved, 0, state.idle + counts.astype(jnp.int32))
+    failed = failure != RESULTS.max_steps
+    stuck = (idle >= _PATIENCE) | stage.broken | failed
+    result = first_result(
+        (best.feasible & stuck, RESULTS.uncertified),
+        (stage.broken & (state.search.left == 1) & (search.left == 1), RESULTS.nonfinite),
+        (failed, failure),
+        (stuck, RESULTS.stalled),
+    )
+    infinity = jnp.full_like(gap, jnp.inf)
+    return replace(
+        state,
+        stage=stage,
+        descent=state.descent.restart(stage.first, stage.softness),
+        best=best,
+        record=record,
+        search=search,
+        due=jnp.asarray(False),
+        age=jnp.zeros_like(state.age),
+        value=infinity,
+        mark=infinity,
+        standing=(best.objective, jnp.minimum(gap, earlier_gap)),
+        idle=idle,
+        calls=state.calls + stage.calls,
+        result=result,
+    )
+
+
+def _probe(geometry: Geometry, state: Stages) -> Stages:
+    stage = state.stage
+    probe = geometry.probe(stage, state.descent.trial)
+    sound = jnp.isfinite(probe.value) & jnp.all(jnp.isfinite(probe.gradient))
+    value = jnp.where(sound, probe.value, jnp.inf)
+    arrives = sound & stage.searching & (probe.progress >= 1)
+    centred = sound & probe.centred
+    better = (value < state.value) | arrives | centred
+    best = state.best.or_better(probe.point)
+
+    age, least = state.age + 1, jnp.minimum(value, state.value)
+    window_ends = age % _WINDOW == 0
+    slow = window_ends & ~stage.holding & ~(least < state.mark - _SLOW * stage.softness)
+    due = arrives | centred | slow | (age >= _LONGEST_STAGE) | ~jnp.isfinite(least)
+    going = state.result == RESULTS.max_steps
+    result = first_result(
+        (~going, state.result),
+        (probe.endless & sound, RESULTS.unbounded),
+        (~jnp.isfinite(least) & best.feasible & (state.calls > 50), RESULTS.uncertified),
+        (~jnp.isfinite(least), RESULTS.nonfinite),
+    )
+    progress = jnp.where(better, probe.progress, state.search.progress)
+    usable = sound & ~stage.searching
+    return replace(
+        state,
+        centre=select(better & going, probe.centre, state.centre),
+        descent=state.descent.advance(value, jnp.where(sound, probe.gradient, 0)),
+        best=best,
+        record=geometry.learn(state.record, probe.cut, usable, best, due),
+        search=replace(state.search, progress=progress),
+        due=due,
+        age=age,
+        value=least,
+        mark=jnp.where(window_ends | (age == 1), least, state.mark),
+        calls=state.calls + probe.calls,
+        result=result,
+    )
+
+
+def advance(geometry: Geometry, state: Stages, tolerance: Tolerance, running: Flag) -> Stages:
+    """One probe from a feasible centre, after as many as it takes to find one."""
+
+    def body(carry: tuple[Stages, Flag]) -> tuple[Stages, Flag]:
+        state, active = carry
+        state = only_if(state.due & active, lambda s: _open(geometry, s, tolerance), state)
+        state = _probe(geometry, state)
+        return state, state.stage.searching & (state.result == RESULTS.max_steps)
+
+    return while_loop(lambda carry: carry[1], body, (state, running))[0]
+
+
+def find_interior(geometry: Geometry, state: Stages, tolerance: Tolerance) -> Stages:
+    """Run the stages only until the centre is feasible. One that is feasible stays as it is."""
+
+    def body(carry: tuple[Stages, Flag]) -> tuple[Stages, Flag]:
+        state, active = carry
+        state = only_if(state.due & active, lambda s: _open(geometry, s, tolerance), state)
+        searching = state.stage.searching & (state.result == RESULTS.max_steps)
+        return only_if(searching & active, lambda s: _probe(geometry, s), state), searching
+
+    return while_loop(lambda carry: carry[1], body, (state, jnp.asarray(True)))[0]
