@@ -10,7 +10,7 @@ from ..._core.problem import Problem, weighted_sum
 from ..._core.report import Scalar, Start
 from ..._core.results import RESULTS, first_result, is_any
 from ..._numerics.box import downhill_room
-from ..primal_dual import PrimalDualCuts
+from ..path.primal_dual import PrimalDualCuts
 from .answer import Answer
 from .ascent import Weights
 
