@@ -7,18 +7,18 @@ from typing import Any, Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from ..._core.problem import Problem
 from ..._core.report import Report, Scalar, Start, Vector
 from ..._core.results import RESULTS
 from ..._core.solver import check_range, number
 from ..._numerics.box import inside
-from ..._numerics.control import select, while_loop
+from ..._numerics.control import select
 from ..._numerics.cut_store import norm
 from ..._numerics.polytope import Polytope, Shape
 from ..._numerics.polytope_points import helly_point, sampled_centroid, sides_of, vertex_centroid
-from ..cutting import AbstractCuttingPlanes, Answer, Cuts, Record, Sizes, certify
+from ..cutting import AbstractCuttingPlanes, Answer, Cuts, Record, Sizes, certify, fingerprint
 from .model import Bound, Model
 from .region import EXACT, Region, Rules, recentred
 from .space import Space, first_box
@@ -52,17 +52,24 @@ class _State(eqx.Module):
     stride: Scalar
     least_volume: Scalar
     idle: Int[Array, ""]
+    earlier: "_Memory | None" = None
 
 
 class _Memory(NamedTuple):
-    """The points to ask at again. Their old answers are not trusted, for the data may change."""
+    """What a warm start resumes from. Its cuts hold only for the problem with this `digest`.
 
-    points: Float[Array, "cuts n"]
-    needed: Bool[Array, " cuts"]
-    low: Vector
-    high: Vector
-    objective: Scalar
-    size: Scalar
+    Attributes:
+        strictness: the tolerance on a constraint of unit size.
+    """
+
+    state: _State
+    digest: UInt32[Array, " 2"]
+    strictness: Scalar
+
+
+def _layout(state: _State) -> tuple:
+    leaves, structure = jax.tree.flatten(state)
+    return structure, [(leaf.shape, leaf.dtype) for leaf in map(jnp.asarray, leaves)]
 
 
 class CentreOfGravity(AbstractCuttingPlanes[_State]):
@@ -141,13 +148,10 @@ class CentreOfGravity(AbstractCuttingPlanes[_State]):
 
     def init(self, problem: Problem, start: Start) -> _State:
         x, memory = start.x, start.memory
-        remembered = isinstance(memory, _Memory) and memory.points.dtype == x.dtype
         low, high = first_box(problem, x)
         if start.duals is not None:
             length = _WARM_LENGTH * jnp.maximum(1, jnp.abs(x))
             low, high = x - length, x + length
-        if remembered:
-            low, high = jnp.fmin(low, memory.low), jnp.fmax(high, memory.high)
         record = Record.blank(self, problem, x)
         space = Space.around(problem, record, low, high)
         rows = self._faces(x.size) + x.size + 3
@@ -166,27 +170,31 @@ class CentreOfGravity(AbstractCuttingPlanes[_State]):
             least_volume=zero + jnp.inf,
             idle=jnp.int32(0),
         )
-        return self._recalled(problem, state, memory) if remembered else state
+        fits = isinstance(memory, _Memory) and _layout(memory.state) == _layout(state)
+        return replace(state, earlier=memory if fits else None)
 
-    def _recalled(self, problem: Problem, state: _State, memory: _Memory) -> _State:
-        """The state after asking again at the earlier answer and the points that it rested on."""
-        points = jnp.concatenate([state.next[None], memory.points])
-        waiting = jnp.concatenate([jnp.array([True]), memory.needed])
-
-        def ask_again(carry: tuple[_State, Array]) -> tuple[_State, Array]:
-            state, waiting = carry
-            x = inside(points[jnp.argmax(waiting)], problem.lower, problem.upper)
-            state = self._stored(problem, state, self.ask(problem, state, x, jnp.any(waiting)))
-            return state, waiting & ~jnp.all(points == points[jnp.argmax(waiting)][None], axis=1)
-
-        waiting &= jnp.all(jnp.isfinite(points), axis=1)
-        state, _ = while_loop(lambda carry: jnp.any(carry[1]), ask_again, (state, waiting))
-        # A smooth function looks tiny at its minimum, which would tighten the default tolerance.
-        record = state.record
-        same = jnp.abs(record.best.objective - memory.objective) <= jnp.abs(memory.objective) / 2
-        size = jnp.where(same, jnp.maximum(record.size, memory.size), record.size)
-        state = replace(state, record=replace(record, size=size))
-        return self._recentred(problem, state, jnp.array(True))
+    def _resumed(self, problem: Problem, state: _State, answer: Answer) -> _State:
+        """The warm start's state, if this is the first answer and the problem is the same."""
+        assert state.earlier is not None
+        old, digest, strictness = state.earlier
+        record, before = state.record, old.record.best.objective
+        same = (record.calls == 0) & jnp.all(digest == fingerprint(problem, answer.x))
+        # The digest cannot see inside a host oracle.
+        change = jnp.abs(answer.objective - jnp.where(jnp.isfinite(before), before, 0))
+        same &= (change <= old.record.tolerance(self)) | ~jnp.isfinite(before)
+        same &= old.record.result == RESULTS.max_steps
+        tighter = self.feasibility_tolerance(jnp.ones_like(strictness)) / strictness
+        record = replace(
+            old.record,
+            row_tolerance=tighter * old.record.row_tolerance,
+            equality_tolerance=tighter * old.record.equality_tolerance,
+            best=record.best,
+            calls=record.calls,
+            misses=record.misses,
+        )
+        return select(
+            same, replace(old, record=record, idle=state.idle, earlier=state.earlier), state
+        )
 
     def propose(self, problem: Problem, state: _State) -> Vector:
         return state.next
@@ -194,6 +202,8 @@ class CentreOfGravity(AbstractCuttingPlanes[_State]):
     def observe(
         self, problem: Problem, state: _State, answer: Answer, running: Bool[Array, ""]
     ) -> _State:
+        if state.earlier is not None:
+            state = self._resumed(problem, state, answer)
         return self._recentred(problem, self._stored(problem, state, answer), running)
 
     def _stored(self, problem: Problem, state: _State, answer: Answer) -> _State:
@@ -282,22 +292,13 @@ class CentreOfGravity(AbstractCuttingPlanes[_State]):
         weights, equality = space.multipliers(problem, record, cuts, state.bound.weights)
         stalled = state.idle > 20 + 5 * space.anchor.size
         if self.cuts == "direction":
-            report = self._report_on_directions(problem, state, weights, equality, stalled)
-        else:
-            report = certify(
-                self, problem, record, cuts, weights, equality=equality, stalled=stalled
-            )
-        solved = problem.is_solved(report, record.tolerance(self))
-        nearest = jnp.argsort(jnp.argsort(-state.worth)) < 3 * space.anchor.size + 2
-        memory = _Memory(
-            points=cuts.point,
-            needed=cuts.valid & ((weights > 0) | (nearest & ~solved)),
-            low=jnp.where(solved, record.best.x, space.low),
-            high=jnp.where(solved, record.best.x, space.high),
-            objective=record.best.objective,
-            size=record.size,
-        )
-        return replace(report, memory=memory)
+            return self._report_on_directions(problem, state, weights, equality, stalled)
+        return certify(self, problem, record, cuts, weights, equality=equality, stalled=stalled)
+
+    def finish(self, problem: Problem, state: _State, report: Report) -> Report:
+        strictness = self.feasibility_tolerance(jnp.ones((), report.x.dtype))
+        memory = _Memory(replace(state, earlier=None), fingerprint(problem, report.x), strictness)
+        return replace(super().finish(problem, state, report), memory=memory)
 
     def _report_on_directions(
         self,

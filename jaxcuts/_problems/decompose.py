@@ -1,0 +1,200 @@
+"""Many independent blocks, tied only by limits on their total usage."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._core.flatten import Held, Shapes, as_arrays, flatten, working_dtype
+from .._core.implicit import solve
+from .._core.loop import Options
+from .._core.report import Duals, Start, Vector
+from .._core.solution import Multipliers, Solution, assemble
+from .._core.solver import AbstractSolver
+from .._numerics.box import inside
+from .._solvers.cutting import AbstractCuttingPlanes
+from .._solvers.prices import Blocks, Market, PriceSearch, averaged_decisions
+from .._solvers.prices.market import Replies
+from .._solvers.proximal import ProximalACCPM
+from .common import _broadcast_bound, _check_warm, check_function, read_options
+
+Block = Callable[[PyTree, PyTree], tuple]
+
+
+def decompose(
+    block: Block,
+    args: PyTree,
+    limit: PyTree,
+    *,
+    equal: PyTree = False,
+    prices: PyTree = None,
+    solver: AbstractSolver | None = None,
+    max_steps: int | None = None,
+    warm_start: Solution | None = None,
+    history: bool = False,
+    progress: bool = False,
+    throw: bool = True,
+    differentiate: Literal["all", "objective"] = "all",
+) -> Solution:
+    """Minimise the blocks' total cost, subject to their total usage being at most `limit`.
+
+    Args:
+        block: `block(prices, args_b)` returns the `(decision, cost, usage)` of one block that
+            minimises `cost + prices · usage`. Both `prices` and `usage` are shaped like `limit`.
+            If there is no minimum it returns a direction of endless descent, with the cost and
+            usage of one unit of it, and `True` as a fourth output. It is called under `vmap`.
+        args: a PyTree of arrays, each with one leading entry for each block.
+        limit: an array or PyTree. A row whose limit is +inf is left free.
+        equal: where true, the usage must equal the limit, and the price may be negative.
+        prices: where to start, broadcast against `limit`. The default is near zero.
+        solver: a cutting-plane solver, `ProximalACCPM()` by default.
+        max_steps: the step limit. A step calls every block once.
+        warm_start: an earlier `Solution` to start from, in place of `prices`.
+        history: whether to record the prices (as `history.x`), the cost and the dual value.
+        progress: whether to draw a progress bar.
+        throw: whether a failure raises an error. Otherwise it is only reported in `result`.
+        differentiate: `"objective"` treats the decisions and the prices as constants.
+
+    Returns:
+        `x` is a weighted average of the blocks' decisions, and `objective` the same average of
+        their costs. The prices are `multipliers.coupling`, and `lower_bound` is their dual value.
+    """
+    solver = ProximalACCPM() if solver is None else solver
+    options = read_options("decompose", solver, max_steps, history, progress, throw, differentiate)
+    assert isinstance(solver, AbstractCuttingPlanes)
+    check_function("block", block)
+    with jax.ensure_compile_time_eval():
+        limit, equal, prices = (
+            as_arrays(t, integers=True) for t in (limit, _listed(equal), prices)
+        )
+        args = _listed(as_arrays(args, integers=False))
+    _check_blocks(args)
+    if limit is None or not all(eqx.is_array(leaf) for leaf in jax.tree.leaves(limit)):
+        raise TypeError(f"`limit` must be numbers, but is {limit!r}.")
+    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves((limit, prices))):
+        raise TypeError("`limit` and `prices` must be real, but one is complex.")
+    memory = None
+    if warm_start is not None:
+        if not isinstance(warm_start, Solution) or warm_start.multipliers.coupling is None:
+            raise TypeError("`warm_start` must be a `Solution` of `decompose`. See also `prices`.")
+        prices, memory = warm_start.multipliers.coupling, warm_start._memory
+        _check_warm("prices", prices, Shapes.of(limit))
+    search = PriceSearch(solver, rtol=solver.rtol, atol=solver.atol)
+    return _decompose(block, args, limit, equal, prices, memory, search, options)
+
+
+def _listed(tree: PyTree) -> PyTree:
+    """Lists of Python integers or booleans as arrays."""
+
+    def is_list(node: Any) -> bool:
+        leaves = jax.tree.leaves(node) if isinstance(node, list) else []
+        return bool(leaves) and all(isinstance(leaf, int) for leaf in leaves)
+
+    return jax.tree.map(lambda n: np.asarray(n) if is_list(n) else n, tree, is_leaf=is_list)
+
+
+def _check_blocks(args: PyTree) -> None:
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(args) if eqx.is_array(leaf)]
+    counts = {shape[:1] for shape in shapes}
+    if len(counts) != 1 or counts & {(), (0,)}:
+        raise ValueError(
+            "Every array in `args` needs one leading entry for each block, and there must be at "
+            f"least one, but their shapes are {shapes}. Let `block` close over shared data."
+        )
+
+
+def _per_row(name: str, value: PyTree, limit: PyTree, dtype: Any) -> Vector:
+    try:
+        return flatten(_broadcast_bound(name, value, limit, 0.0), dtype)
+    except ValueError as error:
+        raise ValueError(
+            f"`{name}` does not broadcast against `limit`: its shape is "
+            f"{jax.tree.map(np.shape, value)} and that of `limit` is {jax.tree.map(np.shape, limit)}."
+        ) from error
+
+
+def _read_reply(reply: Any, rows: Shapes, dtype: Any) -> Replies:
+    """One block's answer, checked and made flat."""
+    if not isinstance(reply, tuple | list) or len(reply) not in (3, 4):
+        raise TypeError(
+            "`block` must return `(decision, cost, usage)`, and may add whether that is a ray, "
+            f"but it returned {reply!r}."
+        )
+    decision, cost, usage, *ray = reply
+    for name, scalar in zip(("cost", "ray flag"), (cost, *ray), strict=False):
+        if not eqx.is_array_like(scalar) or np.size(scalar) != 1:  # pyright: ignore
+            raise ValueError(f"A block's {name} must be a single number, but is {scalar!r}.")
+    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(reply)):
+        raise TypeError("`block` must return real numbers, but returned complex ones.")
+    flat = flatten(usage, dtype)
+    listed = isinstance(usage, list | tuple) and rows.shapes == ((flat.size,),)
+    if not (Shapes.of(usage) == rows or listed or flat.size == rows.size == 1):
+        raise ValueError(
+            f"A block's usage must be shaped like `limit`, {rows.structure.unflatten(rows.shapes)}, "
+            f"but has shape {jax.tree.map(np.shape, usage)}."
+        )
+    return (
+        jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(dtype), decision),
+        flatten(cost, dtype)[0],
+        _padded(flat, 0.0),
+        jnp.asarray(ray[0]).reshape(()).astype(bool) if ray else None,
+    )
+
+
+def _padded(rows: Vector, filler: float) -> Vector:
+    """With no coupling at all, one row that is free stands in."""
+    return rows if rows.size else jnp.full(1, filler, rows.dtype)
+
+
+@eqx.filter_jit
+def _decompose(
+    block: Block,
+    args: PyTree,
+    limit: PyTree,
+    equal: PyTree,
+    prices: PyTree,
+    memory: PyTree,
+    search: PriceSearch,
+    options: Options,
+) -> Solution:
+    dtype, rows = working_dtype(args, limit, prices), Shapes.of(limit)
+
+    def widen(leaf: Any) -> Any:
+        narrow = eqx.is_inexact_array(leaf) and (leaf.weak_type or leaf.dtype.itemsize < 4)
+        return leaf.astype(dtype) if narrow else leaf
+
+    args = jax.tree.map(widen, args)
+
+    def replies(prices: Vector) -> Replies:
+        def reply(data: PyTree) -> Replies:
+            return _read_reply(block(rows.unflatten(prices), data), rows, dtype)
+
+        return eqx.filter_vmap(reply)(args)
+
+    free = _padded(_per_row("equal", equal, limit, dtype), 0.0) != 0
+    lower = jnp.where(free, -jnp.inf, 0).astype(dtype)
+    x = _padded(_per_row("prices", prices, limit, dtype), 0.0)
+    # Many blocks are at their worst at a price of zero.
+    x = jnp.where(x > lower, x, 0.01) if memory is None else inside(x, lower, None)
+    try:
+        converted = eqx.filter_closure_convert(replies, x)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            "`block` could not be traced. Branch with `jnp.where`, and call NumPy or other host "
+            'code through `jax.pure_callback(..., vmap_method="sequential")`.'
+        ) from error
+    blocks = Blocks(converted, _padded(flatten(limit, dtype), np.inf))
+    market = Market("decompose", blocks, lower=lower)
+    outcome = solve(market, search, Start(x, None if memory is None else Duals(), memory), options)
+
+    def shaped(prices: Array) -> PyTree:
+        return rows.unflatten(jnp.where(jnp.isnan(prices), prices, blocks.charged(prices)))
+
+    solution = assemble(outcome, shaped, None, Multipliers(coupling=shaped(outcome.report.x)))
+    decisions = averaged_decisions(market, outcome.report, options.differentiate)
+    return replace(solution, _x=Held(decisions))

@@ -1,0 +1,156 @@
+"""The cheapest average of stored columns that meets the coupling, by a small linear program."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..._core.report import Scalar, Vector
+from ..._numerics.control import select
+from ..._numerics.simplex import Program, lowest_vertex, no_basis
+from .market import Column, Market
+
+#: Fewer columns are kept if their decisions would hold more numbers than this.
+_MOST_ENTRIES = 2**23
+
+
+class Master(eqx.Module):
+    """Columns with their decisions, and the best prices and average that they give.
+
+    Attributes:
+        best: the column of highest dual value. Before there is one it holds only the start.
+        first: the first column that was not a ray, which sets the scales.
+        weights: of the columns. Those of the points sum to 1.
+        vertex: the prices at which the columns promise the highest dual value.
+        promise: how far that is above the best one.
+    """
+
+    columns: Column
+    decisions: PyTree
+    best: Column
+    first: Column
+    weights: Float[Array, " columns"]
+    basis: Int[Array, " rows+1"]
+    vertex: Vector
+    promise: Scalar
+
+    @classmethod
+    def empty(cls, market: Market, prices: Vector) -> "Master":
+        shapes = jax.eval_shape(lambda prices: market.blocks.ask(prices), prices)
+        entries = sum(leaf.size for leaf in jax.tree.leaves(shapes[1]))
+        least = prices.size + 3
+        size = min(10 * least, max(2 * least, _MOST_ENTRIES // max(entries, 1)))
+        columns, decisions = jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), shapes)
+        blank = replace(jax.tree.map(lambda leaf: leaf[0], columns), prices=prices)
+        promise = jnp.full((), jnp.inf, prices.dtype)
+        return cls(
+            columns, decisions, blank, blank, columns.cost, no_basis(prices.size), prices, promise
+        )
+
+    @property
+    def dual_value(self) -> Scalar:
+        return jnp.where(self.best.valid, self.best.value(self.best.prices), -jnp.inf)
+
+    @property
+    def average(self) -> Column:
+        """The weighted sum of the columns. Its prices are the mean of those of the points."""
+        columns, weights = self.columns, self.weights
+        return Column(
+            prices=jnp.where(columns.is_point, weights, 0) @ columns.prices,
+            cost=weights @ columns.cost,
+            excess=weights @ columns.excess,
+            cost_size=weights @ columns.cost_size,
+            usage_size=weights @ columns.usage_size,
+            block=jnp.int32(-1),
+            valid=jnp.any(columns.is_point & (weights > 0)),
+        )
+
+    @property
+    def size(self) -> Scalar:
+        """The size of the costs and charges near the best prices."""
+        eps = float(jnp.finfo(self.promise.dtype).eps)
+        # With no cost at all the best prices tend to zero, and only the start has a size.
+        least = eps**0.75 * jnp.minimum(1, self.first.value_size(self.first.prices))
+        return jnp.maximum(self.best.value_size(self.best.prices), least)
+
+    @property
+    def price_scale(self) -> Vector:
+        """For each row, a price at which its charges would rival all the rest."""
+        usage = self.best.usage_size
+        usage = jnp.where(usage > 0, usage, jnp.max(self.columns.usage_size, axis=0))
+        value = jnp.maximum(self.size, self.average.cost_size)
+        scale = jnp.abs(self.best.prices) + value / jnp.where(usage > 0, usage, jnp.inf)
+        return jnp.where(scale > 0, scale, 1)
+
+    def slack(self) -> Float[Array, " columns"]:
+        """How much dearer each column is at the best prices than what the blocks chose there."""
+        level = jnp.where(self.columns.is_point, self.best.value(self.best.prices), 0)
+        return self.columns.value(self.best.prices) - level
+
+    def worth(self) -> Float[Array, " columns"]:
+        """The order in which columns are kept."""
+        basic = jnp.zeros_like(self.columns.valid).at[self.basis].set(self.basis >= 0, mode="drop")
+        # The length of a ray is arbitrary, so it is taken at the scale of the points.
+        size = self.columns.value_size(self.best.prices)
+        scale = jnp.where(self.columns.is_ray, self.size / jnp.where(size > 0, size, 1), 1)
+        worth = jnp.where(basic, jnp.inf, -self.slack() * scale)
+        return jnp.where(self.columns.valid, worth, -jnp.inf)
+
+    def refutes(self, column: Column, margin: Scalar) -> Bool[Array, ""]:
+        """Whether the new column beats an old one at the old one's prices, or the reverse.
+
+        Then a block did not minimise. `margin` is the relative error allowed of the blocks.
+        """
+        old = self.columns
+        new = jax.tree.map(lambda one, many: jnp.broadcast_to(one, many.shape), column, old)
+
+        def beats(rival: Column, chosen: Column) -> Array:
+            sizes = rival.value_size(chosen.prices) + chosen.value_size(chosen.prices)
+            saving = chosen.value(chosen.prices) - rival.value(chosen.prices)
+            return saving > margin * (sizes + jnp.minimum(1, self.first.cost_size))
+
+        return jnp.any(old.is_point & new.is_point & (beats(old, new) | beats(new, old)))
+
+    def extended(
+        self, market: Market, column: Column, decisions: PyTree, running: Bool[Array, ""]
+    ) -> "Master":
+        """The master with a new column in place of the one of least worth, solved again."""
+        place = jnp.argmin(self.worth())
+        columns, decisions = jax.tree.map(
+            lambda stored, new: stored.at[place].set(new),
+            (self.columns, self.decisions),
+            (column, decisions),
+        )
+        higher = column.is_point & (column.value(column.prices) > self.dual_value)
+        master = replace(
+            self,
+            columns=columns,
+            decisions=decisions,
+            best=select(higher, column, self.best),
+            first=select(column.is_point & ~self.first.valid, column, self.first),
+        )
+        # The box makes a broken coupling very dear instead of impossible.
+        prices = master.best.prices
+        eps = float(jnp.finfo(prices.dtype).eps)
+        reach = master.price_scale * eps**-0.2
+        program = Program(
+            normals=-columns.excess,
+            lift=columns.is_point.astype(prices.dtype),
+            # Rounding must not make a column look better than it is.
+            offsets=master.slack() + eps * columns.value_size(prices),
+            valid=columns.valid,
+            low=jnp.maximum(market.floor - prices, -reach),
+            high=reach,
+        )
+        vertex = lowest_vertex(program, self.basis, running)
+        total = vertex.weights @ program.lift
+        solved = total > 0
+        return replace(
+            master,
+            weights=jnp.where(solved, vertex.weights / jnp.where(solved, total, 1), self.weights),
+            basis=jnp.where(solved, vertex.basis, self.basis),
+            vertex=prices + jnp.where(solved, vertex.point, 0),
+            promise=jnp.where(solved, -vertex.height, jnp.inf),
+        )

@@ -1,0 +1,345 @@
+"""The search for prices: a cutting-plane solver finds them, and the master makes them exact."""
+
+from dataclasses import replace
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..._core.problem import Problem
+from ..._core.report import Duals, Report, Scalar, Start, Vector
+from ..._core.results import RESULTS, first_result, is_any
+from ..._core.solver import AbstractSolver
+from ..._numerics.box import inside
+from ..._numerics.control import only_if, select, while_loop
+from ..cutting import AbstractCuttingPlanes
+from .derivatives import Evidence, local_dual, why_not_differentiable
+from .market import Column, Market, as_cut
+from .master import Master
+
+_MOST_ROWS = 500
+#: A gap at the tolerance leaves the prices far less exact than the value, so the search goes on
+#: for a few calls towards this share of it.
+_POLISH = 1e-5
+#: Prices this many times their first scale make every cost negligible.
+_PROHIBITIVE = 1e15
+#: Who chooses the next prices.
+_DRIVER, _VERTEX, _MEAN, _PROBE = range(4)
+
+
+class _Memory(NamedTuple):
+    """Prices to ask at again. The old answers are not trusted, for the data may have changed."""
+
+    prices: Float[Array, "columns rows"]
+    waiting: Bool[Array, " columns"]
+
+
+class _State(eqx.Module):
+    """
+    Attributes:
+        verdict: how the driver has ended, or `max_steps` while it goes on.
+        chooser: who chooses the next prices.
+        trust: how far towards the master's vertex to go, in units of the price scale.
+        polished: the calls since the answer was certified.
+        idle: the calls since the master last improved, once the driver has ended.
+    """
+
+    driver: PyTree
+    verdict: RESULTS
+    master: Master
+    recalled: _Memory | None
+    chooser: Int[Array, ""]
+    trust: Scalar
+    least_promise: Scalar
+    polished: Int[Array, ""]
+    idle: Int[Array, ""]
+    calls: Int[Array, ""]
+    newton_steps: Int[Array, ""]
+    result: RESULTS
+
+
+def _market(problem: Problem) -> Market:
+    assert isinstance(problem, Market)
+    return problem
+
+
+class PriceSearch(AbstractSolver[_State]):
+    """Maximises the dual with `driver`, and proves the answer with an average of the blocks'."""
+
+    driver: AbstractCuttingPlanes
+
+    kinds: ClassVar[tuple[str, ...]] = ("decompose",)
+
+    def _unasked(self, market: Market, prices: Vector) -> Problem:
+        return as_cut(market, prices, Master.empty(market, prices).best)
+
+    def _tightened(self, tolerance: Scalar) -> AbstractCuttingPlanes:
+        """The driver, told not to rest at the tolerance: only the master can tell when it is met."""
+        rtol = jnp.maximum(
+            1e-3 * self.relative_tolerance(tolerance.dtype), 16 * jnp.finfo(tolerance.dtype).eps
+        )
+        return eqx.tree_at(
+            lambda driver: (driver.rtol, driver.atol),
+            self.driver,
+            (rtol, 1e-3 * tolerance),
+            is_leaf=lambda leaf: leaf is None,
+        )
+
+    def check(self, problem: Problem, x: Vector) -> None:
+        if x.size > _MOST_ROWS:
+            raise ValueError(
+                f"`decompose` takes at most {_MOST_ROWS} coupling rows, but there are {x.size}. "
+                "For the prices alone, `minimise` the negated dual function with ProximalACCPM."
+            )
+        self.driver.check(self._unasked(_market(problem), x), x)
+
+    def default_max_steps(self, problem: Problem, x: Vector) -> int:
+        return self.driver.default_max_steps(self._unasked(_market(problem), x), x) + 20 * x.size
+
+    def init(self, problem: Problem, start: Start) -> _State:
+        market, x, recalled = _market(problem), start.x, None
+        if isinstance(start.memory, _Memory):
+            prices = jnp.concatenate([x[None], start.memory.prices.astype(x.dtype)])
+            waiting = jnp.concatenate([jnp.array([True]), start.memory.waiting])
+            recalled = _Memory(prices, waiting & jnp.all(jnp.isfinite(prices), axis=1))
+        infinity, zero = jnp.full((), jnp.inf, x.dtype), jnp.int32(0)
+        return _State(
+            driver=self.driver.init(self._unasked(market, x), Start(x, start.duals)),
+            verdict=RESULTS.max_steps,
+            master=Master.empty(market, x),
+            recalled=recalled,
+            chooser=jnp.int32(_DRIVER),
+            trust=infinity,
+            least_promise=infinity,
+            polished=zero,
+            idle=zero,
+            calls=zero,
+            newton_steps=zero,
+            result=RESULTS.max_steps,
+        )
+
+    def step(self, problem: Problem, state: _State, running: Bool[Array, ""]) -> _State:
+        market = _market(problem)
+        if state.recalled is None:
+            return self._called(market, state, self._proposal(market, state), running)
+
+        # The first step of a warm start asks again at all the remembered prices.
+        def call(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+            state, _ = carry
+            assert state.recalled is not None
+            points, waiting = state.recalled
+            recalling, point = jnp.any(waiting), points[jnp.argmax(waiting)]
+            prices = jnp.where(recalling, point, self._proposal(market, state))
+            waiting &= ~jnp.all(points == point[None], axis=1)
+            state = replace(
+                state,
+                recalled=_Memory(points, waiting),
+                chooser=jnp.where(recalling, _DRIVER, state.chooser),
+            )
+            return self._called(market, state, prices, running), jnp.any(waiting) & running
+
+        return while_loop(lambda carry: carry[1], call, (state, jnp.array(True)))[0]
+
+    def _proposal(self, market: Market, state: _State) -> Vector:
+        master = state.master
+        best = master.best.prices
+        step = master.vertex - best
+        length = jnp.max(jnp.abs(step) / master.price_scale)
+        # At the vertex itself blocks are torn between decisions, and rounding would choose. A
+        # derivative needs the same choice again, so the prices stop just short.
+        short = 16 * jnp.finfo(best.dtype).eps
+        allowed = jnp.clip(length - short, length / 2, None)
+        share = jnp.minimum(allowed, state.trust) / jnp.where(length > 0, length, 1)
+        choices = [
+            self.driver.propose(self._unasked(market, best), state.driver),
+            best + share * step,
+            master.average.prices,
+            1e3 * best,
+        ]
+        return jnp.stack(choices)[state.chooser]
+
+    def _called(
+        self, market: Market, state: _State, prices: Vector, running: Bool[Array, ""]
+    ) -> _State:
+        """The state after one call of all the blocks."""
+        old = state.master
+        prices = inside(prices, market.lower, None)
+        column, decisions = market.blocks.ask(prices)
+        master = old.extended(market, column, decisions, running)
+        cut, driver = as_cut(market, prices, column), self._tightened(self._tolerance(master))
+
+        def drive(carry: tuple[PyTree, RESULTS, Array]) -> tuple[PyTree, RESULTS, Array]:
+            answer = driver.ask(cut, carry[0], prices, running)
+            inner = driver.observe(cut, carry[0], answer, running)
+            report = driver.report(cut, inner)
+            solved = cut.is_solved(report, driver.tolerance(report.objective, report.size))
+            return inner, RESULTS.where(solved, RESULTS.success, report.result), report.newton_steps
+
+        inner, verdict, newton_steps = only_if(
+            state.chooser == _DRIVER, drive, (state.driver, state.verdict, state.newton_steps)
+        )
+        certified = self._certified(market, master)
+        ended = verdict != RESULTS.max_steps
+        rose = master.dual_value > old.dual_value
+        improved = (master.promise < 0.99 * state.least_promise) | (
+            master.dual_value > old.dual_value + self._tolerance(master)
+        )
+        idle = jnp.where(improved | ~ended, 0, state.idle + 1)
+        lost = ended & ~master.best.valid
+        result = first_result(
+            (state.result != RESULTS.max_steps, state.result),
+            (old.refutes(column, 10 * self._block_error(prices)), RESULTS.nonconvex),
+            (self._prohibitive(master, column), RESULTS.infeasible),
+            (lost & (verdict == RESULTS.infeasible), RESULTS.unbounded),
+            (lost & (verdict == RESULTS.nonfinite), RESULTS.nonfinite),
+            (lost | (~certified & (idle > 20 + 5 * prices.size)), RESULTS.stalled),
+        )
+
+        # A vertex is exact for linear blocks, and the mean of the prices is nearly so for smooth
+        # ones. The mean is tried now and then, and for as long as it works.
+        polished = jnp.where(certified, state.polished + 1, 0)
+        works = (state.chooser == _MEAN) & (master.promise < old.promise / 4)
+        due = jnp.where(certified, polished % 8 == 1, state.calls % 8 == 0)
+        chooser = jnp.where(certified | ended, jnp.where(works | due, _MEAN, _VERTEX), _DRIVER)
+        # A dual value that dwarfs every cost suggests that no price is high enough.
+        dwarfs = master.dual_value > 100 * jnp.maximum(column.cost_size, master.first.cost_size)
+        chooser = jnp.where(rose & dwarfs & ~self._feasible(market, master), _PROBE, chooser)
+        return replace(
+            state,
+            driver=inner,
+            verdict=verdict,
+            master=master,
+            chooser=chooser.astype(jnp.int32),
+            trust=jnp.where(
+                state.chooser == _VERTEX, self._trust(old, prices, column), state.trust
+            ),
+            least_promise=jnp.where(improved, master.promise, state.least_promise),
+            polished=polished,
+            idle=idle,
+            calls=state.calls + 1,
+            newton_steps=newton_steps,
+            result=result,
+        )
+
+    def _trust(self, old: Master, prices: Vector, column: Column) -> Scalar:
+        """Shorter after a step that lost more than the tolerance, and else longer."""
+        length = jnp.max(jnp.abs(prices - old.best.prices) / old.price_scale)
+        lost = ~column.is_ray & (column.value(prices) < old.dual_value - self._tolerance(old))
+        trust = jnp.where(lost | ~column.valid, length / 4, 4 * length)
+        return jnp.where(
+            lost | ~column.valid | (old.promise > self._tolerance(old)), trust, jnp.inf
+        )
+
+    def _block_error(self, prices: Vector) -> Scalar:
+        """The relative error allowed in a block's answer, which may itself come from a solver."""
+        return (
+            self.feasibility_tolerance(jnp.ones((), prices.dtype))
+            + 64 * jnp.finfo(prices.dtype).eps
+        )
+
+    def _tolerance(self, master: Master) -> Scalar:
+        return self.tolerance(master.best.value(master.best.prices), master.size)
+
+    def _allowance(self, master: Master, column: Column) -> Vector:
+        """The violation allowed of each coupling row."""
+        size = jnp.maximum(column.usage_size, master.first.usage_size)
+        return self.feasibility_tolerance(size) + 4 * jnp.finfo(size.dtype).eps * column.usage_size
+
+    def _feasible(self, market: Market, master: Master) -> Bool[Array, ""]:
+        average = master.average
+        met = market.violation(average.excess) <= self._allowance(master, average)
+        return average.valid & jnp.all(met)
+
+    def _residual(self, market: Market, master: Master) -> Scalar:
+        """The gap, with what a tolerated violation is worth and what rounding may hide."""
+        average, prices = master.average, master.best.prices
+        worth = jnp.abs(prices) @ market.violation(average.excess)
+        rounding = jnp.finfo(prices.dtype).eps * average.value_size(prices)
+        return jnp.maximum(jnp.abs(average.cost - master.dual_value), worth) + rounding
+
+    def _certified(self, market: Market, master: Master) -> Bool[Array, ""]:
+        tolerance = self.tolerance(master.average.cost, master.size)
+        return self._feasible(market, master) & (self._residual(market, master) <= tolerance)
+
+    def _prohibitive(self, master: Master, column: Column) -> Bool[Array, ""]:
+        """Whether the blocks exceed the limits even at prices that leave them nothing else to heed."""
+        first, prices = master.first, column.prices
+        unit = jnp.maximum(1, jnp.max(jnp.abs(first.prices)))
+        charges = jnp.abs(prices) @ column.usage_size
+        huge = jnp.max(jnp.abs(prices)) > _PROHIBITIVE * unit
+        huge &= charges > column.cost_size / jnp.finfo(prices.dtype).eps
+        broken = prices @ column.excess > jnp.abs(prices) @ self._allowance(master, column)
+        return column.is_point & huge & broken
+
+    def report(self, problem: Problem, state: _State) -> Report:
+        market, master = _market(problem), state.master
+        average, prices = master.average, master.best.prices
+        residual = self._residual(market, master)
+        rounding = 8 * jnp.finfo(prices.dtype).eps * average.value_size(prices)
+        exact = residual <= jnp.maximum(_POLISH * self._tolerance(master), rounding)
+        done = exact | (state.polished > 10 + 5 * prices.size)
+        objective = jnp.where(average.valid, average.cost, jnp.inf)
+        return Report.at(
+            prices,
+            objective,
+            lower_bound=master.dual_value,
+            size=master.size,
+            feasible=self._feasible(market, master),
+            infeasibility=jnp.where(
+                average.valid, jnp.max(market.violation(average.excess)), jnp.inf
+            ),
+            stationarity=jnp.max(jnp.abs(jnp.maximum(average.excess, market.floor - prices))),
+            residual=jnp.where(done, residual, jnp.inf),
+            result=state.result,
+            oracle_calls=state.calls,
+            newton_steps=state.newton_steps,
+        )
+
+    def finish(self, problem: Problem, state: _State, report: Report) -> Report:
+        """Adds the basic columns, which are too large to carry in every report."""
+        market, master = _market(problem), state.master
+        certified = self._certified(market, master)
+        # The steps may have run out during the polish.
+        late = certified & is_any(report.result, RESULTS.max_steps)
+        size, prices, average = master.weights.size, report.x, master.average
+
+        weights, places = jax.lax.top_k(master.weights, prices.size + 1)
+        places = jnp.where(weights > 0, places, places[0])
+        columns, decisions = jax.tree.map(lambda a: a[places], (master.columns, master.decisions))
+        points, rays = jnp.where(columns.is_ray, 0, weights), jnp.where(columns.is_ray, weights, 0)
+        bounded = jnp.isfinite(market.floor)
+        spare = jnp.where(bounded, jnp.maximum(-average.excess, 0), 0)
+        duals = Duals(points, rays if market.blocks.has_rays else None, lower=spare)
+        # A row is held if its share of the answer exceeds its relative slack.
+        sizes = columns.value_size(prices)
+        held = (weights > 0) & (master.slack()[places] * master.size <= weights * sizes**2)
+        active = Duals(
+            held & columns.is_point,
+            held & columns.is_ray if market.blocks.has_rays else None,
+            lower=spare * master.price_scale > prices * average.usage_size,
+        )
+        active = replace(active, lower=active.lower & bounded)  # pyright: ignore
+
+        kept = jax.lax.top_k(master.worth(), min(size, 3 * prices.size + 3))[1]
+        waiting = master.columns.valid[kept] & ((master.weights[kept] > 0) | ~certified)
+        close = report.feasible & (report.lower_bound > report.objective)
+        return replace(
+            report,
+            result=RESULTS.where(late, RESULTS.success, report.result),
+            lower_bound=select(close, report.objective, report.lower_bound),
+            duals=duals,
+            active=active,
+            evidence=Evidence(columns.prices, columns.block, decisions),
+            memory=_Memory(master.columns.prices[kept], waiting),
+        )
+
+    def local_problem(self, problem: Problem, report: Report) -> Problem:
+        return local_dual(_market(problem), report)
+
+    def refuses_derivative(self, problem: Problem, differentiate: str) -> str | None:
+        return why_not_differentiable(_market(problem)) if differentiate == "all" else None
+
+    def resolution(self, dtype: jax.typing.DTypeLike) -> float:
+        return self.driver.resolution(dtype)
