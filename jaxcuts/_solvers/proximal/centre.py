@@ -9,6 +9,7 @@ on the equalities, where `w` is the weight on the upper bound and μ = −Σ t /
 itself. The weights `μ / s` of each group then sum to 1, which makes them a dual solution.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -24,7 +25,7 @@ from ..._numerics.ridge import Ridge
 _WARM_STEPS = 15
 _COLD_STEPS = 60
 _TO_BOUNDARY = 0.97
-_FASTEST_SHRINK = 0.1
+_SHRINK = 0.1
 
 
 class Model(eqx.Module):
@@ -83,19 +84,13 @@ class Centre(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    """Slacks, duals and residuals list the cuts and then the bounds.
-
-    The residuals are carried, not recomputed: Newton's method would otherwise chase their
-    rounding error, which can exceed the smallest slack.
-    """
+    """A point on the way to the centre. Slacks and duals list the cuts and then the bounds."""
 
     step: Array
     height: Array
     slack: Array
     dual: Array
-    residual: Array
     multipliers: Array
-    drift: Array
 
 
 def _split(model: Model, stacked: Array) -> tuple[Array, Array]:
@@ -110,34 +105,46 @@ def _room(model: Model, step: Vector) -> Float[Array, "sides size"]:
     return jnp.where(jnp.isfinite(model.room), model.room + model.side * step[None], 1)
 
 
+def _beyond_rounding(residual: Array, terms: Array) -> Array:
+    """Newton's method must not chase rounding error, which can exceed the smallest slack."""
+    noise = 4 * jnp.finfo(residual.dtype).eps * terms
+    return residual - jnp.clip(residual, -noise, noise)
+
+
+def _residual(model: Model, at: _Iterate) -> Float[Array, " slacks"]:
+    """By how much the true slacks exceed those of the iterate."""
+    height, size = model.groups.spread(at.height), jnp.abs(at.step)
+    actual = _stack(height - model.heights(at.step), _room(model, at.step))
+    terms = jnp.abs(model.slope) @ size + model.error + jnp.abs(height)
+    terms = _stack(terms, jnp.broadcast_to(size, model.room.shape)) + at.slack
+    return jnp.where(model.live, _beyond_rounding(actual - at.slack, terms), 0)
+
+
 def _start(model: Model, old: Centre) -> _Iterate:
-    """Keep the old centre, and give the rows that it violates a nominal slack."""
-    groups, barrier = model.groups, old.barrier
+    """Keep the old centre, with the barrier widened to the depth of the new cuts."""
+    groups = model.groups
     weights, heights = model.normalise(old.weights), model.heights(old.step)
-    count = groups.total(model.valid.astype(barrier.dtype))
-    known = groups.total(weights) > 0
-    height = jnp.where(known, groups.total(weights * heights), groups.highest(heights, model.valid))
-    height += barrier * count
-    actual = groups.spread(height) - heights
-    # A deep cut gets a slack of its own depth, or the first steps would be blocked at once.
-    slack = jnp.maximum(jnp.abs(actual), barrier / jnp.where(weights > 0, weights, 1))
+    count = groups.total(model.valid.astype(heights.dtype))
+    top = groups.highest(heights, model.valid)
+    level = jnp.where(groups.total(weights) > 0, groups.total(weights * heights), top)
+    depth = jnp.sum(top - level) / positive(jnp.sum(count))
+    barrier = jnp.maximum(old.barrier, depth / 3)
+    height = level + barrier * count
+    slack = jnp.abs(groups.spread(height) - heights)
     share = 1 / groups.spread(positive(count))
-    fresh = jnp.where(actual < 0, jnp.maximum(share, barrier / slack), barrier / slack)
-    weights = jnp.where(weights > 0, jnp.maximum(weights, 0.1 * barrier / slack), fresh)
+    slack = jnp.maximum(slack, barrier / jnp.maximum(weights, 2 * share))
+    weights = jnp.maximum(weights, barrier / slack)
+    weights = jnp.where(heights > groups.spread(height), jnp.maximum(weights, share), weights)
 
     natural = jnp.sqrt(barrier) * jax.lax.rsqrt(model.stiffness)[None]
-    room = _room(model, old.step)
-    nominal = jnp.where(old.pressure > 0, barrier / positive(old.pressure), natural)
-    nominal = jnp.maximum(room, jnp.minimum(nominal, natural))
-    slack = _stack(slack, nominal)
+    nominal = barrier / jnp.maximum(old.pressure, barrier / natural)
+    room = jnp.maximum(_room(model, old.step), nominal)
     return _Iterate(
         step=old.step,
-        height=jnp.sum(height),
-        slack=jnp.where(model.live, slack, 1),
-        dual=jnp.where(model.live, _stack(model.normalise(weights), barrier / nominal), 0),
-        residual=jnp.where(model.live, _stack(actual, room) - slack, 0),
+        height=height,
+        slack=jnp.where(model.live, _stack(slack, room), 1),
+        dual=jnp.where(model.live, _stack(model.normalise(weights), barrier / room), 0),
         multipliers=old.multipliers,
-        drift=model.normals @ old.step + model.residual,
     )
 
 
@@ -151,57 +158,64 @@ def _afresh(model: Model, old: Centre) -> Centre:
     return jax.tree.map(jnp.zeros_like, old)._replace(barrier=barrier)
 
 
-def _direction(model: Model, at: _Iterate, barrier: Scalar) -> _Iterate:
-    """The Newton direction towards `slack · dual = barrier`.
+def _newton(model: Model, at: _Iterate) -> Callable[[Array], _Iterate]:
+    """Factorise once. Returns the Newton direction towards any target for `slack · dual`.
 
     Subtracting each group's weighted mean slope eliminates the heights, and leaves a ridge
     regression whose residual is the change of the weights. Equalities are its heaviest rows.
     """
     groups, count = model.groups, model.residual.size
-    ratio = at.dual / at.slack
-    aim = jnp.where(model.live, barrier / at.slack, 0) - ratio * at.residual
-    (ratio, bound_ratio), (aim, bound_aim) = _split(model, ratio), _split(model, aim)
+    residuals, ratios = _residual(model, at), at.dual / at.slack
+    residual, bound_residual = _split(model, residuals)
+    ratio, bound_ratio = _split(model, ratios)
     weights, pressure = _split(model, at.dual)
-    residual, bound_residual = _split(model, at.residual)
-
     mass = positive(groups.total(ratio))
-    share = ratio / groups.spread(mass)
+    share, root = ratio / groups.spread(mass), jnp.sqrt(ratio)
     mean = groups.total(share[:, None] * model.slope)
-    excess = groups.total(aim - weights)
-    root = jnp.sqrt(ratio)
     unit = jnp.where(model.free, jax.lax.rsqrt(model.stiffness + bound_ratio.sum(0)), 0)
     matrix = root[:, None] * (model.slope - groups.spread(mean)) * unit[None]
-    target = (weights - aim + share * groups.spread(excess)) / positive(root)
-    force = model.stiffness * at.step + weights @ model.slope - jnp.sum(model.side * bound_aim, 0)
-    heavy = jnp.zeros_like(model.residual)
+    force = model.stiffness * at.step + weights @ model.slope
+    heavy = drift = jnp.zeros_like(model.residual)
     if count:
         normals = model.normals * unit[None]
         eps = float(jnp.finfo(unit.dtype).eps)
         heavy = jnp.maximum(eps**-0.5, eps**-0.2 * jnp.max(jnp.abs(matrix)))
         heavy /= positive(norm(normals))
         matrix = jnp.concatenate([heavy[:, None] * normals, matrix])
-        target = jnp.concatenate([-heavy * at.drift, target])
         force += at.multipliers @ model.normals
-    scaled, misfit = Ridge(matrix).solve(target, -unit * force)
+        drift = model.normals @ at.step + model.residual
+        drift = _beyond_rounding(drift, jnp.abs(model.normals) @ jnp.abs(at.step))
+    ridge = Ridge(matrix)
 
-    step = unit * scaled
-    weights_change = -root * misfit[count:]
-    slack_change = (aim - weights - weights_change) / positive(ratio) + residual
-    moved = model.side * step[None]
-    pressure_change = bound_aim - bound_ratio * moved - pressure
-    return _Iterate(
-        step=step,
-        height=jnp.sum(excess / mass + mean @ step),
-        slack=jnp.where(model.live, _stack(slack_change, moved + bound_residual), 0),
-        dual=jnp.where(model.live, _stack(weights_change, pressure_change), 0),
-        residual=-at.residual,
-        multipliers=-heavy * misfit[:count],
-        drift=model.normals @ step,
-    )
+    def direction(products: Array) -> _Iterate:
+        aim = jnp.where(model.live, products / at.slack, 0) - ratios * residuals
+        aim, bound_aim = _split(model, aim)
+        excess = groups.total(aim - weights)
+        target = (weights - aim + share * groups.spread(excess)) / positive(root)
+        scaled, misfit = ridge.solve(
+            jnp.concatenate([-heavy * drift, target]),
+            unit * (jnp.sum(model.side * bound_aim, axis=0) - force),
+        )
+        step, change = unit * scaled, -root * misfit[count:]
+        slack = (aim - weights - change) / positive(ratio) + residual
+        # Rounding in the mean lets the weights' sum drift. Taken back so, the slopes still balance.
+        change -= share * groups.spread(groups.total(change))
+        moved = model.side * step[None]
+        dual = _stack(change, bound_aim - bound_ratio * moved - pressure)
+        return _Iterate(
+            step=step,
+            height=excess / mass + mean @ step,
+            slack=jnp.where(model.live, _stack(slack, moved + bound_residual), 0),
+            dual=jnp.where(model.live, dual, 0),
+            multipliers=-heavy * misfit[:count],
+        )
+
+    return direction
 
 
-def _longest(values: Array, change: Array) -> Scalar:
-    return _TO_BOUNDARY / jnp.maximum(jnp.max(-change / positive(values)), _TO_BOUNDARY)
+def _longest(at: _Iterate, move: _Iterate) -> Scalar:
+    worst = jnp.max(-jnp.minimum(move.slack / at.slack, move.dual / positive(at.dual)))
+    return _TO_BOUNDARY / jnp.maximum(worst, _TO_BOUNDARY)
 
 
 def recentre(model: Model, old: Centre, running: Bool[Array, ""]) -> Centre:
@@ -212,17 +226,27 @@ def recentre(model: Model, old: Centre, running: Bool[Array, ""]) -> Centre:
         return positive(at.slack @ at.dual / terms)
 
     def wanted(at: _Iterate) -> Scalar:
-        return jnp.maximum(-at.height / model.emphasis, model.resolution) / terms
+        return jnp.maximum(-jnp.sum(at.height) / model.emphasis, model.resolution) / terms
 
     def newton(carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
         at, count, _ = carry
-        move = _direction(model, at, jnp.maximum(wanted(at), _FASTEST_SHRINK * barrier_of(at)))
-        length = jnp.minimum(_longest(at.slack, move.slack), _longest(at.dual, move.dual))
+        direction = _newton(model, at)
+        barrier = jnp.maximum(wanted(at), _SHRINK * barrier_of(at))
+        move = direction(barrier)
+        # Mehrotra's correction for the product that the linearisation leaves out.
+        length = _longest(at, move)
+        ahead = at._replace(height=at.height + length * move.height)
+        shrunk = _SHRINK * barrier_of(at)
+        barrier = jnp.maximum(wanted(ahead), jnp.where(length > 0.8, _SHRINK * shrunk, shrunk))
+        better = direction(barrier - length * move.slack * move.dual)
+        move = select(_longest(at, better) >= length, better, move)
+        length = _longest(at, move)
         new = jax.tree.map(lambda a, b: a + length * b, at, move)
-        sound = jnp.isfinite(new.slack @ new.dual + new.height + jnp.sum(new.step))
+        sound = jnp.isfinite(new.slack @ new.dual + jnp.sum(new.height) + jnp.sum(new.step))
         least = jnp.min(jnp.where(model.live, new.slack * new.dual, jnp.inf))
         done = sound & (length == 1) & (least > 0.2 * barrier_of(new))
         done &= (jnp.abs(barrier_of(new) / wanted(new) - 1) < 0.5) | ~jnp.any(model.live)
+        done &= jnp.all(jnp.abs(_residual(model, new)) <= new.slack + barrier_of(new) * terms)
         return select(sound, new, at), count + 1, done
 
     def attempt(carry: tuple[Centre, Array]) -> tuple[Centre, Array]:

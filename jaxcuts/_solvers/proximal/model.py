@@ -57,9 +57,11 @@ def room(problem: Problem, record: Record, x: Vector) -> tuple[Array, Array]:
     distance = jnp.asarray([sign * (x - b) for b, sign in given], x.dtype).reshape(-1, x.size)
     if problem.equality is not None:
         # Equalities can leave the bounds no interior, so these give way by a part of the tolerance.
-        reach = record.equality_tolerance / positive(jnp.sum(jnp.abs(record.normals), axis=1))
-        rounding = 2 * eps * jnp.max(jnp.abs(x))
-        distance += jnp.maximum(eps**0.25 * jnp.min(reach), rounding)
+        sizes = jnp.abs(record.normals)
+        allowed = eps**0.25 * record.equality_tolerance + record.equality_rounding(x)
+        allowed /= positive(jnp.sum(jnp.sign(sizes), axis=1))
+        give = jnp.min(jnp.where(sizes > 0, allowed[:, None] / positive(sizes), jnp.inf), axis=0)
+        distance += jnp.where(jnp.isfinite(give), give, 0)[None]
     absent = pinned(x, problem.lower, problem.upper)[None] | (distance > record.radius / eps**2)
     return jnp.where(absent, jnp.inf, distance), side
 
@@ -86,20 +88,23 @@ def build(
     groups = plan.groups(source)
     highest = groups.highest(heights, valid)
     levels = jnp.where(jnp.isfinite(levels), jnp.maximum(levels, highest), highest)
-    stiffness = steering.stiffness * steering.metric**2
+    stiffness = steering.stiffness
     residual = flat.mix @ record.residual(problem, x)
     if residual.size:
         # The way back to the equalities may lead uphill, so the model's fall cannot set the scale.
-        away = norm(residual)
-        climb = away * (steering.stiffness * away + norm(steering.steepest))
-        resolution = jnp.where(anchor.adrift, resolution + climb, resolution)
+        # The step is taken whatever it finds, so it goes little further than it must.
+        away = positive(norm(steering.metric * (residual @ flat.normals)))
+        stiffness = jnp.where(
+            anchor.adrift, jnp.maximum(stiffness, norm(steering.steepest) / away), stiffness
+        )
+        resolution += jnp.where(anchor.adrift, stiffness * away * away, 0)
     distance, side = room(problem, record, x)
     return Model(
         slope=slope,
         error=jnp.where(valid, groups.spread(levels) - heights, 0),
         groups=groups,
         valid=valid,
-        stiffness=jnp.maximum(stiffness, jnp.finfo(x.dtype).tiny ** 0.9),
+        stiffness=jnp.maximum(stiffness * steering.metric**2, jnp.finfo(x.dtype).tiny ** 0.9),
         room=distance,
         side=side,
         free=~pinned(x, problem.lower, problem.upper),

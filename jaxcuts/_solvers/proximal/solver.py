@@ -16,7 +16,7 @@ from ..._numerics.box import inside, pinned
 from ..._numerics.control import select
 from ..._numerics.cut_store import Cuts, norm, positive
 from ..cutting import AbstractCuttingPlanes, Answer, Record, certify, fingerprint, query
-from .centre import Centre, Model, recentre
+from .centre import Centre, recentre
 from .flat import Flat
 from .model import Anchor, build, room, weighting
 from .steering import Steering
@@ -165,8 +165,9 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         search = replace(search, record=record)
         resolution = self._resolution(search)
         fine = (search.predicted < 10 * resolution) & ~first
+        violation = search.anchor.violation
         search, gained = self._learn(problem, plan, search, answer, first, fine)
-        search = self._recentre(problem, plan, search, state.flat, running)
+        search = self._recentre(problem, plan, search, state.flat, violation, running)
         report = self._certify(problem, plan, search, state.flat)
 
         progress = (report.gap < 0.9 * state.least_gap) | (gained > resolution)
@@ -223,13 +224,13 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
             same, replace(old, record=resumed, centre=centre), replace(search, steering=steering)
         )
 
-    def _resolution(self, search: Search) -> Scalar:
-        """The least change of the merit that matters: a tenth of the tolerance, or rounding."""
+    def _resolution(self, search: Search, part: float = 0.1) -> Scalar:
+        """The least change of the merit that matters: a `part` of the tolerance, or rounding."""
         anchor, record = search.anchor, search.record
         info = jnp.finfo(anchor.x.dtype)
         size = jnp.sum(jnp.abs(anchor.terms)) + search.steering.penalty * anchor.violation
         size = jnp.where(jnp.isfinite(size), size, 0) + info.eps * positive(record.size)
-        return jnp.maximum(0.1 * record.tolerance(self), info.eps * size + info.tiny**0.8)
+        return jnp.maximum(part * record.tolerance(self), info.eps * size + info.tiny**0.8)
 
     def _learn(
         self,
@@ -277,7 +278,13 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         return replace(search, store=store, anchor=anchor, steering=steering, centre=centre), gained
 
     def _recentre(
-        self, problem: Problem, plan: Plan, search: Search, flat: Flat, running: Bool[Array, ""]
+        self,
+        problem: Problem,
+        plan: Plan,
+        search: Search,
+        flat: Flat,
+        violation: Scalar,
+        running: Bool[Array, ""],
     ) -> Search:
         """Find the centre, which is the next point to ask at."""
         record, anchor, steering = search.record, search.anchor, search.steering
@@ -288,23 +295,26 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         least = eps * slope / record.radius
         steering = replace(steering, stiffness=jnp.maximum(steering.stiffness, least))
         if plan.rows:
-            steering = self._press(plan, replace(search, steering=steering), slope)
+            steering = self._press(plan, search, steering, slope, violation)
         search = replace(search, steering=steering)
-        resolution = self._resolution(search)
-        model: Model = build(problem, plan, record, cuts, flat, anchor, steering, resolution)
+        # Well inside the tolerance, the weights tell active cuts from those that are only near.
+        resolution = self._resolution(search, 1e-3)
+        model = build(problem, plan, record, cuts, flat, anchor, steering, resolution)
         centre = recentre(model, search.centre, running)
         point = inside(anchor.x + centre.step, problem.lower, problem.upper)
         predicted = -model.change(point - anchor.x)
         return replace(search, centre=centre, query=point, predicted=predicted)
 
-    def _press(self, plan: Plan, search: Search, slope: Scalar) -> Steering:
-        """Fit the penalty to the last centre, which should have met the cuts that it knew."""
+    def _press(
+        self, plan: Plan, search: Search, steering: Steering, slope: Scalar, violation: Scalar
+    ) -> Steering:
+        """Fit the penalty to the last centre, which should have halved the model's violation."""
         cuts, weights, record = search.store.cuts, search.centre.weights, search.record
         known = cuts.valid & (cuts.source >= plan.sizes.pieces) & (weights[:-1] > 0)
         allowed = 0.1 * plan.unit(cuts.source, record.row_tolerance) + cuts.rounding(search.query)
+        allowed += violation / 2 * plan.unit(cuts.source, record.row_scale)
         weak = jnp.any(known & (cuts.heights(search.query) > allowed))
-        idle = (weights[-1] > 0.8) & (search.anchor.violation == 0)
-        return search.steering.pressing(weak, idle, slope)
+        return steering.pressing(weak, 1 - weights[-1], slope)
 
     def _certify(self, problem: Problem, plan: Plan, search: Search, flat: Flat) -> Report:
         record, store, centre = search.record, search.store, search.centre

@@ -80,9 +80,12 @@ class Steering(eqx.Module):
         length = positive(norm(self.metric * step))
         return replace(self, stiffness=4 * jnp.maximum(self.stiffness, predicted / length / length))
 
-    def pressing(self, weak: Bool[Array, ""], idle: Bool[Array, ""], slope: Scalar) -> "Steering":
-        """Raise a penalty too `weak` to hold the centre in, and lower an `idle` one to `slope`."""
+    def pressing(self, weak: Bool[Array, ""], used: Scalar, slope: Scalar) -> "Steering":
+        """Raise a penalty too `weak` to hold the centre in, and lower one that is mostly spare.
+
+        `used` is the part of it that the multipliers take. It is not lowered below `slope`.
+        """
         most = positive(norm(self.steepest)) / jnp.finfo(slope.dtype).eps ** 1.5
-        lowered = jnp.minimum(self.penalty, jnp.maximum(self.penalty / 2, positive(slope)))
-        penalty = jnp.where(idle, lowered, self.penalty)
+        lowered = jnp.maximum(self.penalty * jnp.maximum(4 * used, 0.1), slope)
+        penalty = jnp.where(slope > 0, jnp.minimum(self.penalty, lowered), self.penalty)
         return replace(self, penalty=jnp.where(weak, jnp.minimum(4 * self.penalty, most), penalty))
