@@ -1,6 +1,7 @@
 """The progress bar."""
 
 import functools
+import threading
 from typing import Any
 
 import jax
@@ -8,8 +9,11 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
+from .extras import import_extra
+
 Status = tuple[Bool[Array, ""], Int[Array, ""], Float[Array, ""]]
 _open_bars: dict[int, Any] = {}
+_lock = threading.Lock()
 
 
 @custom_vmap
@@ -30,22 +34,20 @@ def _(axis_size: int, batched: list[bool], *status: Array) -> tuple[Status, tupl
 
 
 def _draw(tqdm: Any, max_steps: int, running: Array, steps: Array, gap: Array) -> None:
-    if max_steps not in _open_bars:
-        _open_bars[max_steps] = tqdm(total=max_steps, desc="jaxcuts", unit="step")
-    bar = _open_bars[max_steps]
-    bar.set_postfix_str(f"gap={float(gap):.2e}", refresh=False)
-    bar.update(int(steps) - bar.n)
-    if not running:
-        bar.total = bar.n
-        _open_bars.pop(max_steps).close()
+    going, count, text = bool(running), int(steps), f"gap={float(gap):.2e}"
+    # The devices of a sharded batch call from their own threads, and share a bar.
+    with _lock:
+        if max_steps not in _open_bars:
+            _open_bars[max_steps] = tqdm(total=max_steps, desc="jaxcuts", unit="step")
+        bar = _open_bars[max_steps]
+        bar.set_postfix_str(text, refresh=False)
+        bar.update(count - bar.n)
+        if not going:
+            bar.total = bar.n
+            _open_bars.pop(max_steps).close()
 
 
 def show_progress(running: Array, steps: Array, gap: Array, max_steps: int) -> None:
     """Move the bar to this step, and close it once nothing is `running`."""
-    try:
-        from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ImportError(
-            "`progress=True` needs tqdm: install jaxcuts with its `progress` extra."
-        ) from error
+    tqdm = import_extra("tqdm.auto", "progress", "`progress=True`").tqdm
     jax.debug.callback(functools.partial(_draw, tqdm, max_steps), *_slowest(running, steps, gap))

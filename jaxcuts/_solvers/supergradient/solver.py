@@ -153,9 +153,10 @@ class ScaledSupergradient(AbstractSolver[State]):
         repulsion = self._barrier(centre, gap) * jnp.sum(logs)
         rise = store.model(state.weights) - store.model(centre) + repulsion
         promise = jnp.maximum(state.promise + repulsion, 0) if self.step_size is None else 0
+        # The first weights were not proposed by the model, so they say nothing of the stride.
         stride = jnp.select(
-            [~answered, rise >= 0.5 * promise, rise < 0],
-            [0.1 * stride, 2 * stride, 0.7 * stride],
+            [~answered, state.calls == 1, rise >= 0.5 * promise, rise < 0],
+            [0.1 * stride, stride, 2 * stride, 0.7 * stride],
             stride,
         )
         centre = jnp.where(answered & (rise >= 0.1 * promise), state.weights, centre)
