@@ -62,9 +62,13 @@ def note(
     new = answer.cuts
     noted = record.note(solver, problem, answer, stored.only(stored.source > 0))
     usable = new.valid[0] & record.assess(problem, answer).feasible
-    # With no value to go by, one slope would make the tolerance vanish at a start near the answer.
-    early = usable & (jnp.sum(stored.valid & (stored.source == 0)) == 1)
-    size = jnp.maximum(noted.size, jnp.where(early, norm(new.slope[0]), 0))
+    # The operator's size near the start counts its rate of change, from the first two values.
+    earlier = stored.valid & (stored.source == 0)
+    first = stored.take(jnp.argmax(earlier))
+    apart = norm(new.point[0] - first.point)
+    second = usable & (jnp.sum(earlier) == 1) & (apart > 0)
+    rate = norm(new.slope[0] - first.slope) / jnp.where(second, apart, jnp.inf)
+    size = jnp.maximum(noted.size, jnp.where(second, rate, 0))
     broken = usable & _not_monotone(solver, noted, new.take(slice(1)), stored)
     going = noted.result == RESULTS.max_steps
     result = RESULTS.where(going & broken, RESULTS.nonconvex, noted.result)

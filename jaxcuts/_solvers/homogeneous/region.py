@@ -25,8 +25,10 @@ from .reentry import Reentry, optimal_step, reenter
 _FAR = 100.0
 #: A cut within this share of the width of Dikin's ellipsoid is central: its piece is tied.
 _TIED = 0.01
+#: A new cut is stored only if Dikin's ellipsoid reaches this share of the way to it.
+_SHALLOWEST = 1.0
 _GROWTH = 4.0
-_MOST_BLUR = 3e-3
+_MOST_BLUR = 0.05
 
 
 def bound_slopes(problem: Problem, x: Vector) -> Float[Array, "bounds size"]:
@@ -38,15 +40,17 @@ def bound_slopes(problem: Problem, x: Vector) -> Float[Array, "bounds size"]:
 
 def bound_room(problem: Problem, record: Record, x: Vector) -> Float[Array, " bounds"]:
     """The slack of those rows, and inf for a variable that has no room."""
-    give = jnp.zeros((), x.dtype)
-    if problem.equality is not None:
-        # Equalities may leave no point strictly inside. This much outside, clipping is harmless.
-        give = jnp.max(jnp.sum(jnp.abs(record.normals), axis=1) / record.equality_tolerance)
-        give = 1 / jnp.where(give > 0, 16 * give, jnp.inf)
-    give = jnp.where(pinned(x, problem.lower, problem.upper), jnp.inf, give)
-    below = [] if problem.lower is None else [x - problem.lower + give]
-    above = [] if problem.upper is None else [problem.upper - x + give]
-    return jnp.concatenate([x[:0], *below, *above])
+    movable = ~pinned(x, problem.lower, problem.upper)
+    below = [] if problem.lower is None else [jnp.where(movable, x - problem.lower, jnp.inf)]
+    above = [] if problem.upper is None else [jnp.where(movable, problem.upper - x, jnp.inf)]
+    room = jnp.concatenate([x[:0], *below, *above])
+    if problem.equality is None:
+        return room
+    # Equalities may leave no point strictly inside the bounds. One that x has not passed
+    # therefore stands back, by so little that clipping x keeps the equalities.
+    leverage = 2 * x.size * jnp.abs(record.normals) / record.equality_tolerance[:, None]
+    leverage = jnp.tile(jnp.max(leverage, axis=0), len(room) // x.size)
+    return room + 1 / jnp.where((room <= 0) & (leverage > 0), leverage, jnp.inf)
 
 
 class Region(eqx.Module):
@@ -95,7 +99,7 @@ class Region(eqx.Module):
         return x if problem.equality is None else x - self.elimination.solve @ problem.equality(x)
 
     def distances(self, room: ByRow, steepness: ByRow) -> ByRow:
-        """Slacks in the units of their functions, as distances in the ball. A level row has ±inf."""
+        """Slacks in their functions' units, as distances in the ball. A level row has ±inf."""
         level = steepness == 0
         distance = room / jnp.where(level, 1, steepness) / self.radius
         return jnp.where(level, jnp.where(room > 0, jnp.inf, -jnp.inf), distance)
@@ -124,7 +128,7 @@ class Region(eqx.Module):
         claim = jnp.where(central, jnp.inf, new_widths / jnp.where(central, 1, distance))
         claim = jnp.where(new.valid, claim, -2)
         slots = jnp.argsort(worth)[jnp.argsort(jnp.argsort(-claim))]
-        admitted = claim > worth[slots]
+        admitted = claim > jnp.maximum(worth[slots], _SHALLOWEST)
         rows = jnp.where(admitted, slots, len(widths))
 
         def put(old: Array, values: ArrayLike) -> Array:
@@ -147,6 +151,10 @@ class Region(eqx.Module):
         )
         return region, put(widths / 2, entry), reentry, put(jnp.zeros_like(widths), reentry.weights)
 
+    def shift(self, x: Vector) -> Vector:
+        """The position of `x`, or of the point that shares its free variables."""
+        return jnp.where(self.elimination.free, x - self.origin, 0) / self.radius
+
     def renewed(
         self, anchor: Vector, grow: Bool[Array, ""], limit: Scalar, blur: Scalar
     ) -> "Region":
@@ -155,10 +163,9 @@ class Region(eqx.Module):
         The ball grows, up to `limit`, when asked or when it binds. It shrinks when the set is so
         flat that its length costs the slacks their digits, which `blur` measures.
         """
-        cone = self.cone
-        shift = jnp.where(self.elimination.free, anchor - self.origin, 0) / self.radius
+        cone, shift = self.cone, self.shift(anchor)
         reach = norm(cone.position)
-        grow |= (norm(shift) > 1 / 2) | cone.at_edge()
+        grow |= cone.at_edge()
         # Slacks are differences of numbers as large as the position.
         thinnest = jnp.min(jnp.where(cone.used, cone.distance, 1))
         blunt = thinnest < float(jnp.finfo(reach.dtype).eps) ** (1 / 3) * reach

@@ -4,9 +4,8 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool
 
 from ..._core.problem import Problem
 from ..._core.report import Duals, Report, Scalar, Start, Vector
@@ -14,39 +13,22 @@ from ..._core.results import RESULTS
 from ..._core.solver import check_range, number
 from ..._numerics.box import inside, sides
 from ..._numerics.control import select
-from ..._numerics.cut_store import Cuts
+from ..._numerics.cut_store import Cuts, norm
 from ..cutting import AbstractCuttingPlanes, Answer, Record, Sizes, certify, query
 from . import monotone
 from .centre import ByRow, recentre
 from .region import Region, bound_room, bound_slopes
+from .state import Call, Memory, State, offered, resumed
 
 MAX_VARIABLES = 500
 _MOST_CUTS = 16
 _PUSHES = 6
 #: The steps allowed after the slacks have shrunk to rounding or far below the tolerance.
 _PATIENCE = 20
+#: The radius of the first ball, in lengths of x, after a cold start and after a warm one.
 _RADII = 10.0
+_WARM_RADII = 0.03
 _CUTS_A_VARIABLE = 6
-
-
-class State(eqx.Module):
-    """Where the scheme stands.
-
-    Attributes:
-        x: the point that the centre stands for.
-        weights: of the cone's rows in the units of their functions, up to a common factor.
-        thin: whether the weighted slacks are within the tolerance, so that only the slope which
-            the ball takes up can keep the gap open.
-        idle: how many steps in a row could not have helped.
-    """
-
-    record: Record
-    region: Region
-    x: Vector
-    weights: ByRow
-    thin: Bool[Array, ""]
-    idle: Int[Array, ""]
-    newton_steps: Int[Array, ""]
 
 
 class HomogeneousACCPM(AbstractCuttingPlanes[State]):
@@ -112,11 +94,22 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
 
     def init(self, problem: Problem, start: Start) -> State:
         record = Record.blank(self, problem, start.x)
-        store = self.empty_store(problem, start.x, self._capacity(problem, start.x))
-        region = Region.ball(problem, record, start.x, _RADII * record.length, store)
-        zero = jnp.int32(0)
-        weights = jnp.zeros_like(region.steepness)
-        return State(record, region, region.origin, weights, jnp.array(False), zero, zero)
+        store = Cuts.empty(self._capacity(problem, start.x), start.x.size, start.x.dtype)
+        radii = _RADII if start.duals is None else _WARM_RADII
+        region = Region.ball(problem, record, start.x, radii * record.length, store)
+        values = start.x.size if problem.kind == "equilibrium" else 1
+        state = State(
+            record=record,
+            region=region,
+            x=region.origin,
+            weights=jnp.zeros_like(region.steepness),
+            thin=jnp.array(False),
+            idle=jnp.int32(0),
+            newton_steps=jnp.int32(0),
+            latest=Call(start.x, jnp.zeros(values + len(record.row_scale), start.x.dtype)),
+            confirming=jnp.array(False),
+        )
+        return offered(self, problem, state, start.memory)
 
     def propose(self, problem: Problem, state: State) -> Vector:
         # The centre is outside the bounds only until they have been moved in to their places.
@@ -127,7 +120,10 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         # Where the function has no value, a cut from nearer the best point will do.
         best, misses = state.record.best.x, state.record.misses.astype(x.dtype)
         nearer = inside(best + (x - best) * 0.25**misses, problem.lower, problem.upper)
-        return jnp.where(misses > 0, nearer, x)
+        x = jnp.where(misses > 0, nearer, x)
+        if state.earlier is None:
+            return x
+        return jnp.where(state.confirming, state.earlier.latest.x, x)
 
     def ask(self, problem: Problem, state: State, x: Vector, running: Bool[Array, ""]) -> Answer:
         pieces, rows = self._cuts_a_call(problem, x)
@@ -160,7 +156,11 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         room = self._room(problem, record, new, state.x)
         region, entry, reentry, opposed = old.enter(new, room, centring, accuracy)
         limit = 100 * record.length / float(jnp.finfo(dtype).eps) ** 1.5
-        region = region.renewed(record.best.x, state.thin, limit, old.centre.blur())
+        grow = state.thin
+        if problem.kind != "equilibrium":
+            # Progress far from the origin is a sign that the ball will bind. A mean is none.
+            grow |= norm(region.shift(record.best.x)) > 1 / 2
+        region = region.renewed(record.best.x, grow, limit, old.centre.blur())
         x, cuts = region.locate(problem), region.cuts
         room = jnp.concatenate(
             [self._room(problem, record, cuts, x), bound_room(problem, record, x)]
@@ -179,7 +179,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         slack = jnp.sum(weights * centre.cone.distance) * region.radius
         x = region.locate(problem)
         thin, spent = self._exhaustion(problem, record, cuts, weights / steepness, slack, x)
-        spent |= ~(centre.decrement <= centring)
+        spent |= ~(centre.decrement <= centring) | (jnp.all(x == state.x) & (record.misses == 0))
         # Central cuts with no interior between them are a certificate by themselves, and so is a
         # cut without a slope.
         weights = jnp.where(reentry.has_interior, weights, opposed) / steepness
@@ -196,7 +196,9 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
             record = monotone.averaged(problem, record, region.cuts, weights[: cuts.size])
         idle = jnp.where(sound, jnp.where(spent, state.idle + 1, 0), _PATIENCE)
         steps = state.newton_steps + jnp.maximum(centre.newton_steps, 0)
-        return State(record, region, x, weights, thin, idle, steps)
+        call = Call.of(problem, answer)
+        after = State(record, region, x, weights, thin, idle, steps, call, jnp.array(False))
+        return resumed(self, state, after)
 
     def _exhaustion(
         self, problem: Problem, record: Record, cuts: Cuts, weights: ByRow, slack: Scalar, x: Vector
@@ -241,6 +243,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
 
     def finish(self, problem: Problem, state: State, report: Report) -> Report:
         report = super().finish(problem, state, report)
+        report = replace(report, memory=Memory.of(self, problem, state))
         if problem.kind == "equilibrium":
             assert report.active is not None
             # The operator's cuts are no rows of the conditions that are differentiated.

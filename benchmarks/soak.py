@@ -1,0 +1,172 @@
+"""Solve many problems with planted optima, and hold every solution to the promises.
+
+    python -m benchmarks.soak
+    python -m benchmarks.soak --solver ProximalACCPM --entry minimise --dtype float32 --count 64
+    python -m benchmarks.soak --solver ProximalACCPM --entry minimise --first 17 --count 1
+
+It exits with 1 after any false success, false bound, false verdict, NaN or hang.
+"""
+
+import argparse
+import collections
+import multiprocessing
+import os
+import sys
+import time
+from typing import NamedTuple
+
+# Compiling is half of the work, and each process has one core.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax
+import numpy as np
+
+import jaxcuts as jc
+from tests import planted
+from tests.planted.family import result_name
+
+KINDS = ("false success", "false bound", "false verdict", "NaN")
+BATCH = 16
+#: A case that takes this many seconds for each thousand problems, or for fewer, counts as a hang.
+PATIENCE = 600
+
+
+class Case(NamedTuple):
+    """One compiled program, and how many problems it solves in each dtype."""
+
+    entry: str
+    solver: str
+    family: planted.Family
+    count: int
+    max_steps: int | None = None
+
+
+CASES = [
+    Case("minimax", "PrimalDualCuts", planted.Minimax(), 2400),
+    Case("minimax", "PrimalDualCuts", planted.Minimax(12, constrained=False), 1200),
+    Case("minimax", "TranslationalCuts", planted.Minimax(), 480),
+    Case("minimax", "ScaledSupergradient", planted.Minimax(3, coercive=True), 96, 300),
+    Case("minimax", "ProximalACCPM", planted.Minimax(), 480),
+    Case("minimax", "HomogeneousACCPM", planted.Minimax(), 320),
+    Case("minimise", "ProximalACCPM", planted.Minimise(), 960),
+    Case("minimise", "ProximalACCPM", planted.Minimise(8, constrained=False), 480),
+    Case("minimise", "HomogeneousACCPM", planted.Minimise(), 320),
+    Case("minimise", "CentreOfGravity", planted.Minimise(2), 320),
+    Case("minimise", "SmoothedRadial", planted.Minimise(3), 160),
+    Case("minimise", "RadialSubgradient", planted.Minimise(3), 96, 500),
+    Case("find_point", "ProximalACCPM", planted.FindPoint(), 640),
+    Case("find_point", "HomogeneousACCPM", planted.FindPoint(), 320),
+    Case("find_point", "CentreOfGravity", planted.FindPoint(2), 160),
+    Case("equilibrium", "HomogeneousACCPM", planted.Equilibrium(4), 480),
+    Case("decompose", "ProximalACCPM", planted.Decompose(), 480),
+    Case("decompose", "HomogeneousACCPM", planted.Decompose(), 160),
+    Case("decompose", "CentreOfGravity", planted.Decompose(), 96),
+    Case("conic", "SmoothedRadial", planted.Conic(), 320),
+    Case("conic", "RadialSubgradient", planted.Conic(), 96, 500),
+]
+
+
+class Tally(NamedTuple):
+    results: collections.Counter
+    steps: list[int]
+    faults: list[tuple[str, planted.Traits]]
+    misses: list[tuple[str, planted.Traits]]
+    seconds: float
+
+
+def run(case, dtype, seeds):
+    """Solve the problems of these seeds, a batch at a time."""
+    began = time.perf_counter()
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    solver = getattr(jc, case.solver)()
+    rtol = float(solver.relative_tolerance(dtype))
+    options = {"solver": solver, "max_steps": case.max_steps, "throw": False}
+    solve = jax.jit(jax.vmap(lambda data: case.family.solve(data, **options)))
+    results, steps, faults, misses = collections.Counter(), [], [], []
+    for first in range(0, len(seeds), BATCH):
+        traits = [planted.Traits.draw(seed) for seed in seeds[first : first + BATCH]]
+        problems = [case.family.make(each, dtype) for each in traits]
+        padded = problems + problems[:1] * (BATCH - len(problems))
+        solutions = jax.device_get(solve(jax.tree.map(lambda *rows: np.stack(rows), *padded)))
+        for index, (each, data) in enumerate(zip(traits, problems, strict=True)):
+            solution = jax.tree.map(lambda leaf, index=index: leaf[index, ...], solutions)
+            name = result_name(solution.result)
+            results[name] += 1
+            steps.append(int(solution.stats.steps))
+            faults += [(fault, each) for fault in case.family.faults(data, solution, rtol)]
+            if name != "success":
+                misses.append((f"{name} at step {steps[-1]}, gap {solution.gap:.1e}", each))
+    jax.clear_caches()
+    return Tally(results, steps, faults, misses, time.perf_counter() - began)
+
+
+def _arguments():
+    formatter = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=formatter)
+    parser.add_argument("--solver", nargs="+", choices=sorted({case.solver for case in CASES}))
+    parser.add_argument("--entry", nargs="+", choices=sorted({case.entry for case in CASES}))
+    dtypes = ["float64", "float32"]
+    parser.add_argument("--dtype", nargs="+", choices=dtypes, default=dtypes)
+    parser.add_argument("--count", type=int, help="problems for each row, in place of its own")
+    parser.add_argument("--first", type=int, default=0, help="the seed of the first problem")
+    parser.add_argument("--processes", type=int, default=2)
+    parser.add_argument("--misses", action="store_true", help="also list honest failures")
+    arguments = parser.parse_args()
+    if arguments.processes < 1 or arguments.first < 0 or (arguments.count or 1) < 1:
+        parser.error("--count and --processes must be positive, and --first not negative")
+    cases = [
+        case
+        for case in CASES
+        if case.solver in (arguments.solver or [case.solver])
+        and case.entry in (arguments.entry or [case.entry])
+    ]
+    if not cases:
+        parser.error("none of these solvers serves any of these entry points")
+    return arguments, cases
+
+
+def main():
+    arguments, cases = _arguments()
+    jobs = [
+        (case, dtype, range(arguments.first, arguments.first + (arguments.count or case.count)))
+        for case in cases
+        for dtype in arguments.dtype
+    ]
+    print(
+        "| entry point | solver | variables | dtype | problems | success | other endings |", end=""
+    )
+    print(" median steps | faults | seconds |\n|---|---|---|---|---|---|---|---|---|---|")
+    notes, kinds, total, broken = [], collections.Counter(), 0, 0
+    with multiprocessing.get_context("spawn").Pool(arguments.processes) as pool:
+        waiting = [pool.apply_async(run, job) for job in jobs]
+        for (case, dtype, seeds), outcome in zip(jobs, waiting, strict=True):
+            size = getattr(case.family, "size", "")
+            row = f"| {case.entry} | {case.solver} | {size} | {dtype} | {len(seeds)} |"
+            label = f"{case.entry}, {case.solver}, {case.family}, {dtype}"
+            try:
+                tally = outcome.get(PATIENCE * max(1, len(seeds) / 1000))
+            except Exception as error:  # The other rows are still worth having.
+                hung = isinstance(error, multiprocessing.TimeoutError)
+                print(f"{row} | {'hang' if hung else 'error'} | | | |", flush=True)
+                notes.append(f"{label}: {error!r}")
+                broken += 1
+                continue
+            success = tally.results.pop("success", 0) / len(seeds)
+            others = ", ".join(f"{count} {name}" for name, count in tally.results.most_common())
+            print(
+                f"{row} {success:.1%} | {others} | {np.median(tally.steps):.0f} |"
+                f" {len(tally.faults)} | {tally.seconds:.0f} |",
+                flush=True,
+            )
+            total += len(seeds)
+            kinds.update(fault.partition(":")[0] for fault, _ in tally.faults)
+            listed = tally.faults + (tally.misses if arguments.misses else [])
+            notes += [f"{label}: {what}\n    {traits}" for what, traits in listed]
+    counts = ", ".join(f"{kinds[kind]} {kind}" for kind in KINDS)
+    print(f"\n{total} problems: {counts}, {broken} rows that hung or raised.", *notes, sep="\n")
+    return int(broken > 0 or kinds.total() > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

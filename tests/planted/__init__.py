@@ -1,0 +1,23 @@
+"""Random convex problems whose optimum is planted, for the property tests and the soak.
+
+A family makes a problem of a fixed shape from `Traits`, solves it through the public interface,
+and names the promises that a solution breaks. The data are small integers and powers of two
+wherever the optimality conditions need them to cancel, so the optimum is exact in float32 too.
+"""
+
+from .blocks import Decompose
+from .cones import Conic
+from .family import Family, Traits
+from .monotone import Equilibrium
+from .pieces import FindPoint, Minimax, Minimise
+
+__all__ = [
+    "Conic",
+    "Decompose",
+    "Equilibrium",
+    "Family",
+    "FindPoint",
+    "Minimax",
+    "Minimise",
+    "Traits",
+]
