@@ -91,9 +91,9 @@ def _is_flat_list(part: PyTree) -> bool:
     return isinstance(part, list | tuple) and all(np.ndim(item) == 0 for item in part)
 
 
-def program_text(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> str:
-    """The traced program of `function`, without the arrays that it reads."""
-    return str(jax.make_jaxpr(lambda x: function(x))(x))
+def calls_host(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> bool:
+    """Whether `function` calls a host oracle."""
+    return "jaxcuts_host_oracle" in str(jax.make_jaxpr(lambda x: function(x))(x))
 
 
 def skip_unless(
@@ -103,6 +103,6 @@ def skip_unless(
 
     The flag cannot be passed through the user's code, so it travels in the point.
     """
-    if "jaxcuts_host_oracle" not in program_text(function, x):
+    if not calls_host(function, x):
         return function
     return lambda x: function(x + jnp.where(running, 0, jnp.inf).astype(x.dtype))

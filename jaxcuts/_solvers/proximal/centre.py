@@ -32,6 +32,7 @@ class Model(eqx.Module):
     """A sum of maxima of cuts, seen from the anchor.
 
     Attributes:
+        bend: adds ½‖bend @ d‖² to the model. It has no rows unless curvature is used.
         room: `room + side * d` must stay positive where `room` is finite.
         free: the variables that may move.
         normals: `normals @ d + residual` must vanish. The rows are independent, or zero.
@@ -44,6 +45,7 @@ class Model(eqx.Module):
     groups: Groups
     valid: Bool[Array, " rows"]
     stiffness: Vector
+    bend: Float[Array, "axes size"]
     room: Float[Array, "sides size"]
     side: Float[Array, "sides 1"]
     free: Bool[Array, " size"]
@@ -68,7 +70,8 @@ class Model(eqx.Module):
 
     def change(self, step: Vector) -> Scalar:
         """How much the model says that `step` changes the function."""
-        return jnp.sum(self.groups.highest(self.heights(step), self.valid))
+        linear = jnp.sum(self.groups.highest(self.heights(step), self.valid))
+        return linear + jnp.sum((self.bend @ step) ** 2) / 2
 
 
 class Centre(NamedTuple):
@@ -174,7 +177,7 @@ def _newton(model: Model, at: _Iterate) -> Callable[[Array], _Iterate]:
     mean = groups.total(share[:, None] * model.slope)
     unit = jnp.where(model.free, jax.lax.rsqrt(model.stiffness + bound_ratio.sum(0)), 0)
     matrix = root[:, None] * (model.slope - groups.spread(mean)) * unit[None]
-    force = model.stiffness * at.step + weights @ model.slope
+    force = model.stiffness * at.step + weights @ model.slope + (model.bend @ at.step) @ model.bend
     heavy = drift = jnp.zeros_like(model.residual)
     if count:
         normals = model.normals * unit[None]
@@ -185,7 +188,7 @@ def _newton(model: Model, at: _Iterate) -> Callable[[Array], _Iterate]:
         force += at.multipliers @ model.normals
         drift = model.normals @ at.step + model.residual
         drift = _beyond_rounding(drift, jnp.abs(model.normals) @ jnp.abs(at.step))
-    ridge = Ridge(matrix)
+    ridge = Ridge(jnp.concatenate([matrix, model.bend * unit[None]]))
 
     def direction(products: Array) -> _Iterate:
         aim = jnp.where(model.live, products / at.slack, 0) - ratios * residuals
@@ -193,10 +196,10 @@ def _newton(model: Model, at: _Iterate) -> Callable[[Array], _Iterate]:
         excess = groups.total(aim - weights)
         target = (weights - aim + share * groups.spread(excess)) / positive(root)
         scaled, misfit = ridge.solve(
-            jnp.concatenate([-heavy * drift, target]),
+            jnp.concatenate([-heavy * drift, target, jnp.zeros_like(model.bend[:, 0])]),
             unit * (jnp.sum(model.side * bound_aim, axis=0) - force),
         )
-        step, change = unit * scaled, -root * misfit[count:]
+        step, change = unit * scaled, -root * misfit[count : count + root.size]
         slack = (aim - weights - change) / positive(ratio) + residual
         # Rounding in the mean lets the weights' sum drift. Taken back so, the slopes still balance.
         change -= share * groups.spread(groups.total(change))

@@ -105,6 +105,7 @@ def build(
         groups=groups,
         valid=valid,
         stiffness=jnp.maximum(stiffness * steering.metric**2, jnp.finfo(x.dtype).tiny ** 0.9),
+        bend=slope[:0],
         room=distance,
         side=side,
         free=~pinned(x, problem.lower, problem.upper),

@@ -2,6 +2,7 @@
 
 import numbers
 from dataclasses import replace
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -15,8 +16,10 @@ from ..._core.results import RESULTS
 from ..._numerics.box import inside, pinned
 from ..._numerics.control import select
 from ..._numerics.cut_store import Cuts, norm, positive
+from ..._numerics.host import calls_host
 from ..cutting import AbstractCuttingPlanes, Answer, Record, certify, fingerprint, query
 from .centre import Centre, recentre
+from .curvature import Curvature
 from .flat import Flat
 from .model import Anchor, build, room, weighting
 from .steering import Steering
@@ -38,6 +41,7 @@ class Search(eqx.Module):
     anchor: Anchor
     steering: Steering
     centre: Centre
+    curvature: Curvature | None
     query: Vector
     predicted: Scalar
 
@@ -80,9 +84,12 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         max_cuts: the size of the store. Up to 300 variables the default is a little over two cuts
             a variable and four a term. Beyond, it is about 200. A store below the first figure
             keeps an aggregate of the cuts that it drops, and its answer has no derivative.
+        curvature: whether to take the Hessian at each call too, by autodiff. On functions with
+            curved pieces it saves most of the calls, but each call then costs more.
     """
 
     max_cuts: int | None = eqx.field(default=None, static=True)
+    curvature: bool = eqx.field(default=False, static=True)
 
     def __check_init__(self) -> None:
         cuts = self.max_cuts
@@ -101,6 +108,13 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
                 f"and constraints, and its limit is {_MOST_ENTRIES} numbers. Lower `max_cuts`, or "
                 "use SmoothedRadial, or ScaledSupergradient for `minimax`."
             )
+        if self.curvature and plan.capacity * x.size**2 > _MOST_ENTRIES:
+            raise ValueError(
+                f"With `curvature`, ProximalACCPM would hold {plan.capacity} Hessians of {x.size} "
+                f"variables, and its limit is {_MOST_ENTRIES} numbers. Leave `curvature` out."
+            )
+        if self.curvature and calls_host(problem.rows, x):
+            raise ValueError("A host oracle has no second derivatives. Leave `curvature` out.")
 
     def default_max_steps(self, problem: Problem, x: Vector) -> int:
         return min(1000 + 50 * x.size, 10_000)
@@ -110,6 +124,8 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         record = Record.blank(self, problem, x)
         flat = Flat.of(record.normals, ~pinned(x, problem.lower, problem.upper))
         zero, no, count = jnp.zeros((), x.dtype), jnp.array(False), jnp.int32(0)
+        # The dual function of `decompose` comes without derivatives.
+        curved = self.curvature and problem.kind != "decompose"
         search = Search(
             record=record,
             store=Store.of(plan, Cuts.empty(plan.capacity, x.size, x.dtype)),
@@ -124,6 +140,7 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
                 converged=no,
                 newton_steps=count,
             ),
+            curvature=Curvature.blank(plan.capacity, x) if curved else None,
             query=x,
             predicted=zero,
         )
@@ -229,7 +246,9 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         anchor, record = search.anchor, search.record
         info = jnp.finfo(anchor.x.dtype)
         size = jnp.sum(jnp.abs(anchor.terms)) + search.steering.penalty * anchor.violation
-        size = jnp.where(jnp.isfinite(size), size, 0) + info.eps * positive(record.size)
+        size = jnp.where(jnp.isfinite(size), size, 0) + info.eps * jnp.minimum(
+            1, positive(record.size)
+        )
         return jnp.maximum(part * record.tolerance(self), info.eps * size + info.tiny**0.8)
 
     def _learn(
@@ -258,8 +277,8 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         moves = usable & (moves | (old.adrift & jnp.isfinite(after) & ~first))
         anchor = select(moves, new, old)
 
-        factor = weighting(plan, cuts, record, steering.penalty)
-        below = plan.groups(cuts.source).highest(factor * cuts.heights(old.x), cuts.valid)
+        factor_of = partial(weighting, plan, record=record, penalty=steering.penalty)
+        below = plan.groups(cuts.source).highest(factor_of(cuts) * cuts.heights(old.x), cuts.valid)
         error = before - jnp.sum(below[: plan.terms]) - jnp.sum(jnp.maximum(below[plan.terms :], 0))
         predicted = jnp.maximum(search.predicted, 0.01 * self._resolution(search))
         judged = known & ~first & ~old.adrift & ~separated
@@ -268,14 +287,23 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         steering = select(usable, steered, steering.retreating(predicted, answer.x - old.x))
 
         centre = search.centre
-        store, weights = search.store.admit(
+        store, weights, slots = search.store.admit(
             plan, cuts.only(usable), centre.weights[: plan.capacity], anchor.x, record.row_scale
         )
         centre = centre._replace(
             step=jnp.where(moves, 0, centre.step),
             weights=centre.weights.at[: plan.capacity].set(weights),
         )
-        return replace(search, store=store, anchor=anchor, steering=steering, centre=centre), gained
+        search = replace(search, store=store, anchor=anchor, steering=steering, centre=centre)
+        if (curvature := search.curvature) is None:
+            return search, gained
+        # When the Hessians are given up, the proximal term takes their place.
+        typical = jnp.mean(curvature.typical(factor_of(store.cuts) * weights) / steering.metric**2)
+        later = curvature.after(problem, answer.x, cuts, slots, moves, fine)
+        ends = (curvature.patience > 0) & (later.patience == 0)
+        stiffness = jnp.maximum(steering.stiffness, jnp.where(ends, typical / 3, 0))
+        steering = replace(steering, stiffness=stiffness)
+        return replace(search, steering=steering, curvature=later), gained
 
     def _recentre(
         self,
@@ -300,6 +328,11 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         # Well inside the tolerance, the weights tell active cuts from those that are only near.
         resolution = self._resolution(search, 1e-3)
         model = build(problem, plan, record, cuts, flat, anchor, steering, resolution)
+        if search.curvature is not None:
+            factor = weighting(plan, cuts, record, steering.penalty)
+            # A group's first cut has had no weight yet.
+            weights = model.normalise(search.centre.weights + eps)[: plan.capacity]
+            model = search.curvature.bend(model, cuts, factor, weights, anchor.x)
         centre = recentre(model, search.centre, running)
         point = inside(anchor.x + centre.step, problem.lower, problem.upper)
         predicted = -model.change(point - anchor.x)

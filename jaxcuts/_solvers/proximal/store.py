@@ -111,8 +111,12 @@ class Store(eqx.Module):
 
     def admit(
         self, plan: Plan, new: Cuts, weights: Array, anchor: Vector, row_scale: Array
-    ) -> tuple["Store", Float[Array, " cuts"]]:
-        """Put `new` in place of the lightest cuts. Returns the weights of those that stay, too."""
+    ) -> tuple["Store", Float[Array, " cuts"], Int[Array, " new"]]:
+        """Put `new` in place of the lightest cuts.
+
+        Also returns the weights of the cuts that stay, and the row that each new one took, which
+        is `capacity` if it was not needed.
+        """
         cuts, slots = self.cuts, jnp.arange(plan.capacity, dtype=jnp.int32)
         reserved = slots < plan.aggregates
         # Two tangents with one slope are one cut. That from the nearer point is the more exact.
@@ -142,7 +146,8 @@ class Store(eqx.Module):
         if plan.aggregates:
             store, weights = self._aggregate(plan, dropped | reserved, weights, anchor, row_scale)
         slot = jnp.where((home >= 0) & nearer, home, slot)
-        return replace(store, cuts=store.cuts.write(slot, new)), jnp.where(dropped, 0, weights)
+        store = replace(store, cuts=store.cuts.write(slot, new))
+        return store, jnp.where(dropped, 0, weights), slot
 
     def _aggregate(
         self, plan: Plan, merged: Bool[Array, " cuts"], weights: Array, x: Vector, row_scale: Array
