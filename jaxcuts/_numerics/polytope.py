@@ -194,7 +194,9 @@ def section(frame: Frame, grain: Float[Array, " n"]) -> tuple[Frame, Bool[Array,
         The frame of the section through the origin, and which of its axes were dropped. Those are
         zero, and 2n rows are appended that make the polytope a prism along them.
     """
-    _, widths, turn = jnp.linalg.svd(frame.axes / grain[:, None])
+    scaled = frame.axes / grain[:, None]
+    # LAPACK's SVD need not return if an entry is infinite.
+    _, widths, turn = jnp.linalg.svd(jnp.where(jnp.isfinite(scaled), scaled, 0))
     flat = widths < 1
     turn = jnp.where(flat[None], 0, turn.T)
     normals, offsets, valid = frame.polytope

@@ -114,7 +114,7 @@ def _per_row(name: str, value: PyTree, limit: PyTree, dtype: Any) -> Vector:
     except ValueError as error:
         raise ValueError(
             f"`{name}` does not broadcast against `limit`: its shape is "
-            f"{jax.tree.map(np.shape, value)} and that of `limit` is {jax.tree.map(np.shape, limit)}."
+            f"{jax.tree.map(np.shape, value)}, and not {jax.tree.map(np.shape, limit)}."
         ) from error
 
 
@@ -135,8 +135,8 @@ def _read_reply(reply: Any, rows: Shapes, dtype: Any) -> Replies:
     listed = isinstance(usage, list | tuple) and rows.shapes == ((flat.size,),)
     if not (Shapes.of(usage) == rows or listed or flat.size == rows.size == 1):
         raise ValueError(
-            f"A block's usage must be shaped like `limit`, {rows.structure.unflatten(rows.shapes)}, "
-            f"but has shape {jax.tree.map(np.shape, usage)}."
+            f"A block's usage must be shaped like `limit`, "
+            f"{rows.structure.unflatten(rows.shapes)}, but has shape {jax.tree.map(np.shape, usage)}."
         )
     return (
         jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(dtype), decision),

@@ -120,19 +120,16 @@ def _locate(
     # A deep cut can leave the old centre far outside, so a point inside is found afresh: the
     # centre of the largest ellipsoid of the old shape.
     lift = norm(normals @ (region.axes / jnp.max(jnp.abs(region.axes))))
-    width = high - low
-    ball = lowest_vertex(
-        Program(normals, lift, offsets, valid, low - width, high + width), region.basis, running
-    )
+    ball = lowest_vertex(Program(normals, lift, offsets, valid, low, high), region.basis, running)
     empty = ball.empty | (ball.height >= 0)
     weights = ball.weights
     force = weights[: -2 * size] @ jnp.abs(normals[: -2 * size])
-    binding = weights[-2 * size :].reshape(2, size) > 8 * info.eps * force[None]
-    binding &= space.movable(problem) & empty
+    pressure = weights[-2 * size :].reshape(2, size) + jnp.stack([ball.pressure, -ball.pressure])
+    binding = (pressure > 8 * info.eps * force[None]) & space.movable(problem) & empty
 
     inner = jnp.clip(ball.point, low, high)
     # Rounding decides no face, so even a flat or empty polytope keeps this much thickness.
-    blur = info.eps * (jnp.abs(inner) + jnp.abs(space.anchor) / 4) + info.eps**2 * width
+    blur = info.eps * (jnp.abs(inner) + jnp.abs(space.anchor) / 4) + info.eps**2 * (high - low)
     slack = jnp.maximum(polytope.slack(inner), jnp.abs(normals) @ blur)
     frame = rounded(Polytope(normals, slack, valid & (slack > 0)), inner, running)
     flattened, flat = section(frame, jnp.maximum(rules.grain, blur))

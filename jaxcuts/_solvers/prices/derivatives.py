@@ -20,7 +20,7 @@ from .market import Blocks, Column, Market
 
 
 class Evidence(NamedTuple):
-    """The basic columns. A place without weight repeats the heaviest, which is known to be finite."""
+    """The basic columns. A place without weight repeats the heaviest, which is finite."""
 
     prices: Float[Array, "columns rows"]
     block: Int[Array, " columns"]

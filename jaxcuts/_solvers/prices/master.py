@@ -9,11 +9,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._core.report import Scalar, Vector
 from ..._numerics.control import select
-from ..._numerics.simplex import Program, lowest_vertex, no_basis
+from ..._numerics.simplex import Program, Vertex, lowest_vertex, no_basis
 from .market import Column, Market
 
 #: Fewer columns are kept if their decisions would hold more numbers than this.
 _MOST_ENTRIES = 2**23
+#: Of equally good prices the lowest are chosen, by pricing limits that are looser by this share.
+#: They are what one more unit would save. float32 has no digits to spare for it.
+_TILT = 1e-9
 
 
 class Master(eqx.Module):
@@ -25,6 +28,7 @@ class Master(eqx.Module):
         weights: of the columns. Those of the points sum to 1.
         vertex: the prices at which the columns promise the highest dual value.
         promise: how far that is above the best one.
+        basis: that of the weights, and that of the vertex.
     """
 
     columns: Column
@@ -32,7 +36,7 @@ class Master(eqx.Module):
     best: Column
     first: Column
     weights: Float[Array, " columns"]
-    basis: Int[Array, " rows+1"]
+    basis: Int[Array, "2 rows+1"]
     vertex: Vector
     promise: Scalar
 
@@ -41,13 +45,12 @@ class Master(eqx.Module):
         shapes = jax.eval_shape(lambda prices: market.blocks.ask(prices), prices)
         entries = sum(leaf.size for leaf in jax.tree.leaves(shapes[1]))
         least = prices.size + 3
-        size = min(10 * least, max(2 * least, _MOST_ENTRIES // max(entries, 1)))
+        size = min(10 * least, max(3 * least, _MOST_ENTRIES // max(entries, 1)))
         columns, decisions = jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), shapes)
         blank = replace(jax.tree.map(lambda leaf: leaf[0], columns), prices=prices)
         promise = jnp.full((), jnp.inf, prices.dtype)
-        return cls(
-            columns, decisions, blank, blank, columns.cost, no_basis(prices.size), prices, promise
-        )
+        basis = jnp.stack([no_basis(prices.size)] * 2)
+        return cls(columns, decisions, blank, blank, columns.cost, basis, prices, promise)
 
     @property
     def dual_value(self) -> Scalar:
@@ -91,7 +94,7 @@ class Master(eqx.Module):
 
     def worth(self) -> Float[Array, " columns"]:
         """The order in which columns are kept."""
-        basic = jnp.zeros_like(self.columns.valid).at[self.basis].set(self.basis >= 0, mode="drop")
+        basic = jnp.isin(jnp.arange(self.weights.size, dtype=jnp.int32), self.basis)
         # The length of a ray is arbitrary, so it is taken at the scale of the points.
         size = self.columns.value_size(self.best.prices)
         scale = jnp.where(self.columns.is_ray, self.size / jnp.where(size > 0, size, 1), 1)
@@ -123,7 +126,12 @@ class Master(eqx.Module):
             (self.columns, self.decisions),
             (column, decisions),
         )
-        higher = column.is_point & (column.value(column.prices) > self.dual_value)
+        eps = float(jnp.finfo(column.cost.dtype).eps)
+        tilt = jnp.where(
+            jnp.isfinite(market.floor) & (eps < _TILT), _TILT * self.best.usage_size, 0
+        )
+        gain = column.value(column.prices) - self.dual_value
+        higher = column.is_point & (gain > tilt @ (column.prices - self.best.prices))
         master = replace(
             self,
             columns=columns,
@@ -133,7 +141,6 @@ class Master(eqx.Module):
         )
         # The box makes a broken coupling very dear instead of impossible.
         prices = master.best.prices
-        eps = float(jnp.finfo(prices.dtype).eps)
         reach = master.price_scale * eps**-0.2
         program = Program(
             normals=-columns.excess,
@@ -144,13 +151,18 @@ class Master(eqx.Module):
             low=jnp.maximum(market.floor - prices, -reach),
             high=reach,
         )
-        vertex = lowest_vertex(program, self.basis, running)
-        total = vertex.weights @ program.lift
+
+        def solve(tilt: Vector, basis: Array) -> Vertex:
+            normals = program.normals + jnp.outer(program.lift, tilt)
+            return lowest_vertex(program._replace(normals=normals), basis, running)
+
+        both = jax.vmap(solve)(jnp.stack([0 * tilt, tilt]), self.basis)
+        total = both.weights[0] @ program.lift
         solved = total > 0
         return replace(
             master,
-            weights=jnp.where(solved, vertex.weights / jnp.where(solved, total, 1), self.weights),
-            basis=jnp.where(solved, vertex.basis, self.basis),
-            vertex=prices + jnp.where(solved, vertex.point, 0),
-            promise=jnp.where(solved, -vertex.height, jnp.inf),
+            weights=jnp.where(solved, both.weights[0] / jnp.where(solved, total, 1), self.weights),
+            basis=jnp.where(solved, both.basis, self.basis),
+            vertex=prices + jnp.where(solved, both.point[1], 0),
+            promise=jnp.where(solved, -both.height[1], jnp.inf),
         )

@@ -76,7 +76,7 @@ class PriceSearch(AbstractSolver[_State]):
         return as_cut(market, prices, Master.empty(market, prices).best)
 
     def _tightened(self, tolerance: Scalar) -> AbstractCuttingPlanes:
-        """The driver, told not to rest at the tolerance: only the master can tell when it is met."""
+        """The driver, told not to rest at the tolerance, of which the master is the judge."""
         rtol = jnp.maximum(
             1e-3 * self.relative_tolerance(tolerance.dtype), 16 * jnp.finfo(tolerance.dtype).eps
         )
@@ -264,7 +264,7 @@ class PriceSearch(AbstractSolver[_State]):
         return self._feasible(market, master) & (self._residual(market, master) <= tolerance)
 
     def _prohibitive(self, master: Master, column: Column) -> Bool[Array, ""]:
-        """Whether the blocks exceed the limits even at prices that leave them nothing else to heed."""
+        """Whether the blocks exceed the limits even at prices that make their costs negligible."""
         first, prices = master.first, column.prices
         unit = jnp.maximum(1, jnp.max(jnp.abs(first.prices)))
         charges = jnp.abs(prices) @ column.usage_size
@@ -279,6 +279,7 @@ class PriceSearch(AbstractSolver[_State]):
         residual = self._residual(market, master)
         rounding = 8 * jnp.finfo(prices.dtype).eps * average.value_size(prices)
         exact = residual <= jnp.maximum(_POLISH * self._tolerance(master), rounding)
+        exact &= master.promise <= 4 * rounding
         done = exact | (state.polished > 10 + 5 * prices.size)
         objective = jnp.where(average.valid, average.cost, jnp.inf)
         return Report.at(
