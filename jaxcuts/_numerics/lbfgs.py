@@ -20,6 +20,17 @@ Vector = Float[Array, " n"]
 _MAX_TRIALS = 12
 
 
+def _update(
+    gradient: Vector, memory: optax.ScaleByLBFGSState, point: Vector
+) -> tuple[Vector, optax.ScaleByLBFGSState]:
+    method = optax.scale_by_lbfgs(jnp.size(memory.weights_memory), scale_init_precond=False)
+    # Optax adds 32-bit counts to 64-bit indices.
+    with jax.numpy_dtype_promotion("standard"):
+        step, updated = method.update(gradient, memory, point)
+    assert isinstance(updated, optax.ScaleByLBFGSState)
+    return jnp.asarray(step), updated
+
+
 class LBFGS(eqx.Module):
     """A descent in progress: evaluate at `trial`, then call `advance`.
 
@@ -92,12 +103,18 @@ class LBFGS(eqx.Module):
     def _accept(self, value: Scalar, gradient: Vector, curved: Array) -> "LBFGS":
         # A pair without positive curvature would spoil the memory, so start afresh.
         memory = jax.tree.map(lambda x: jnp.where(curved, x, 0), self.memory)
-        method = optax.scale_by_lbfgs(jnp.size(self.memory.weights_memory))
-        # Optax adds 32-bit counts to 64-bit indices.
-        with jax.numpy_dtype_promotion("standard"):
-            step, updated = method.update(gradient, memory, self.trial)
-        assert isinstance(updated, optax.ScaleByLBFGSState)
-        step = jnp.asarray(step)
+        _, updated = _update(gradient, memory, self.trial)
+        # Optax scales its first guess of the inverse Hessian by the last pair, which across a kink
+        # makes every later step tiny. So the gradients are put in units in which the mean
+        # curvature over the whole memory is 1, and that guess is the identity.
+        moves, turns = updated.diff_params_memory, updated.diff_updates_memory
+        unit = jnp.vdot(moves, moves) * reciprocal(jnp.vdot(moves, turns))  # pyright: ignore
+        rescaled = memory._replace(
+            updates=unit * jnp.asarray(memory.updates),
+            diff_updates_memory=unit * jnp.asarray(memory.diff_updates_memory),
+            weights_memory=reciprocal(unit) * jnp.asarray(memory.weights_memory),
+        )
+        step, _ = _update(unit * gradient, rescaled, self.trial)
         informed = (memory.count > 0) & (gradient @ step > 0) & jnp.isfinite(step @ step)
         first = self.fall * reciprocal(gradient @ gradient) * gradient
         direction = -jnp.where(informed, step, first)

@@ -47,11 +47,16 @@ class ProductCone(eqx.Module):
     @property
     def mixes(self) -> bool:
         """Whether an eigenvalue is made of several entries, and so carries their rounding."""
-        return not all(isinstance(cone, Free | Nonnegative) for cone in self.cones)
+        return not all(map(_entrywise, self.cones))
 
     def symmetrise(self, x: Vector) -> Vector:
         """The nearest point of the space that the cone spans."""
         return _join([cone.symmetrise(block) for cone, block in self._blocks(x)])
+
+    def magnitudes(self, x: Vector) -> Vector:
+        """For each entry, the size of the numbers whose rounding it carries."""
+        blocks = self._blocks(jnp.abs(x))
+        return _join([b if _entrywise(c) else jnp.full_like(b, jnp.max(b)) for c, b in blocks])
 
     def identity(self, like: Vector) -> Vector:
         """The point whose eigenvalues are all 1."""
@@ -70,6 +75,10 @@ class ProductCone(eqx.Module):
 
     def _blocks(self, x: Vector) -> Iterator[tuple[AbstractCone, Array]]:
         return zip(self.cones, _split(x, self.shapes), strict=True)
+
+
+def _entrywise(cone: AbstractCone) -> bool:
+    return isinstance(cone, Free | Nonnegative)
 
 
 def _split(x: Array, shapes: tuple[tuple[int, ...], ...]) -> list[Array]:

@@ -34,7 +34,7 @@ class Bundle(eqx.Module):
     """The cuts, stacked. A slot that was never written is zero.
 
     Attributes:
-        spare: the half of the slots that the last mixture needed least, which new cuts take in turn.
+        spare: the half of the slots that the last mixture needed least, for new cuts in turn.
         mixed: the count of cuts when that mixture was made.
     """
 
@@ -68,7 +68,7 @@ class Bundle(eqx.Module):
         return cuts.value + jnp.sum(cuts.slope * (x[None, :] - cuts.point), axis=1)
 
     def weights(self, x: Vector, objective: Scalar, reach: Vector) -> Float[Array, " cuts"]:
-        """The mixture of mass 1 that is nearest to `objective` at `x`, and flattest over `reach`."""
+        """The mixture of mass 1 nearest to `objective` at `x`, and flattest over `reach`."""
         errors = jnp.maximum(self.cuts.mass * objective - self.values_at(x), 0)
         vectors = jnp.concatenate([self.cuts.slope * reach[None, :], errors[:, None]], axis=1)
         return least_norm_weights(vectors, self.cuts.mass)

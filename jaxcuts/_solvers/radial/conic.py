@@ -99,7 +99,7 @@ def _soft_margin(distances: Array, total: Scalar) -> Scalar:
 class ConicGeometry(Geometry):
     """A centre is a point inside the cone. A call is one decomposition of every block."""
 
-    search_depth = 0.85
+    search_depth, memory, window = 0.85, 10, 15
 
     def __init__(self, problem: ConicProblem) -> None:
         super().__init__(problem)
@@ -118,7 +118,7 @@ class ConicGeometry(Geometry):
 
     def _rounding(self, x: Vector) -> Rows:
         """The residual that rounding alone explains at points like `x`."""
-        terms = row_norms(lambda signs: self.linear(x * signs), x)
+        terms = row_norms(lambda signs: self.linear(self.cone.magnitudes(x) * signs), x)
         return 64 * epsilon(x) * (terms + jnp.abs(self.target))
 
     def _point(self, x: Vector, rounding: Rows, inside: Flag | bool = True) -> Point:

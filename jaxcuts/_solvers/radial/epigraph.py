@@ -99,6 +99,10 @@ class EpigraphGeometry(Geometry):
         super().__init__(problem)
         self.lower, self.upper = problem.lower, problem.upper
         self.fixed = pinned(x, self.lower, self.upper)
+        # At a kink L-BFGS must learn the whole subspace that stays on it, and that takes a while.
+        self.kinked = problem.kind == "minimise"
+        self.memory = max(min(4 * x.size + 8, 200 if self.kinked else 50, 2**21 // x.size), 10)
+        self.window = min(3 * x.size + 20, 100) if self.kinked else 15
         self.layout = jax.eval_shape(self._named_rows, x)
         sizes = [leaf.size for leaf in jax.tree.leaves(self.layout)]
         self.pieces = sizes[0]
@@ -283,7 +287,9 @@ class EpigraphGeometry(Geometry):
         logs = jnp.log(jnp.where(seen, jnp.maximum(slopes, eps**0.75 * largest(slopes)), 1))
         typical = jnp.sum(logs) / jnp.maximum(jnp.sum(seen.astype(x.dtype)), 1)
         excess = jnp.where(seen, logs - typical, 0)
-        lengths = jnp.exp(-typical - excess + jnp.clip(excess, -1.0, 1.0))
+        earlier = jnp.log(record.lengths) - jnp.mean(jnp.log(record.lengths))
+        relative = jnp.clip(jnp.clip(excess, -1.0, 1.0) - excess, earlier - 4, earlier + 4)
+        lengths = jnp.exp(relative - typical)
         lengths = jnp.where(jnp.any(seen), _SHRINK * lengths, record.lengths)
         pressure = jnp.sqrt(centre.pressure + 0.01 / values.size) * reciprocal(rays.slack)
         walls = jnp.sum(pressure[self.functions :].reshape(-1, x.size), axis=0)
@@ -306,13 +312,17 @@ class EpigraphGeometry(Geometry):
             runaway=level - (record.size + jnp.abs(level)) / eps**1.5,
         )
         rows = reciprocal(centre.pressure @ centre.pressure)
+        first = jnp.clip(self._wiggle(x) * reciprocal(metric), -1e-3, 1e-3)
+        if self.kinked:
+            # The last stage ended on its kinks, from which no line search gets anywhere.
+            first = jnp.where(seen, 0.1 * noise(x.shape, x.dtype) / x.size**0.5, first)
         stage = Stage(
             searching=searching,
             touching=touching,
             broken=~jnp.all(rays.slack > 0) | (~searching & ~jnp.isfinite(objective)),
             holding=~searching & (centre.height <= least),
             softness=_SHRINK / (CLEARANCE + jnp.log(jnp.clip(rows, 1, values.size))),
-            first=jnp.clip(self._wiggle(x) * reciprocal(metric), -1e-3, 1e-3),
+            first=first,
             point=point,
             calls=jnp.ones((), jnp.int32),
             frame=frame,

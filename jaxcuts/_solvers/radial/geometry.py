@@ -150,6 +150,9 @@ class Geometry(abc.ABC):
     upper: Vector | None = None
     #: The share of the first infeasibility, as a power of the precision, at which the search ends.
     search_depth: float
+    #: The steps that L-BFGS remembers by default, and the probes over which progress is judged.
+    memory: int
+    window: int
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

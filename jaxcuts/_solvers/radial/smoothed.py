@@ -28,22 +28,24 @@ class SmoothedRadial(AbstractRadial):
     without a bound that tight is `uncertified`.
 
     Attributes:
-        memory: the number of steps that L-BFGS remembers.
+        memory: the number of steps that L-BFGS remembers. By default it is 10 for `conic`, and up
+            to 50 for `minimax` and 200 for `minimise`, fewer for very few or very many variables.
     """
 
-    memory: int = eqx.field(static=True, default=20, kw_only=True)
+    memory: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     default_rtol: ClassVar[tuple[float, float]] = (1e-3, 1e-6)
 
     def __check_init__(self) -> None:
-        if isinstance(self.memory, bool) or not isinstance(self.memory, int) or self.memory < 1:
+        if self.memory is not None and (type(self.memory) is not int or self.memory < 1):
             raise ValueError(f"`memory` must be a positive Python integer, but is {self.memory!r}.")
 
     def default_max_steps(self, problem: Problem, x: Vector) -> int:
         return 5000
 
     def init(self, problem: Problem, start: Start) -> Stages:
-        return stages.begin(geometry_of(problem, start.x), start, self.memory)
+        geometry = geometry_of(problem, start.x)
+        return stages.begin(geometry, start, self.memory or geometry.memory)
 
     def step(self, problem: Problem, state: Stages, running: Flag) -> Stages:
         return stages.advance(geometry_of(problem, state.best.x), state, self.tolerance, running)

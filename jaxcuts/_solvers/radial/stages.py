@@ -20,10 +20,9 @@ from .geometry import Count, Flag, Geometry, Point, Stage, blank, epsilon
 
 Tolerance = Callable[[Scalar, Scalar], Scalar]
 
-#: A stage ends when this many probes gain less than `_SLOW` times its softness.
-_WINDOW = 15
+#: A stage ends when a window of probes gains less than this times its softness.
 _SLOW = 0.1
-_LONGEST_STAGE = 300
+_MOST_WINDOWS = 12
 #: The solve ends after this many stages in a row that leave the point and the gap as they were.
 _PATIENCE = 6
 _SEARCH_STAGES = 100
@@ -72,7 +71,7 @@ class Stages(eqx.Module):
     result: RESULTS
 
 
-def begin(geometry: Geometry, start: Start, memory_size: int) -> Stages:
+def begin(geometry: Geometry, start: Start, memory: int) -> Stages:
     """The state before the first probe."""
     centre, best, record = geometry.begin(start, start.memory)
     zero, count = jnp.zeros((), start.x.dtype), jnp.zeros((), jnp.int32)
@@ -80,7 +79,7 @@ def begin(geometry: Geometry, start: Start, memory_size: int) -> Stages:
     return Stages(
         centre=centre,
         stage=blank(lambda: geometry.open(centre, record, best, zero, count > 0)[0]),
-        descent=LBFGS.start(start.x, zero, memory_size),
+        descent=LBFGS.start(start.x, zero, memory),
         best=best,
         record=record,
         search=Search(zero + 1, zero, zero, count, count),
@@ -170,9 +169,9 @@ def _probe(geometry: Geometry, state: Stages) -> Stages:
     best = state.best.or_better(probe.point)
 
     age, least = state.age + 1, jnp.minimum(value, state.value)
-    window_ends = age % _WINDOW == 0
+    window_ends = age % geometry.window == 0
     slow = window_ends & ~stage.holding & ~(least < state.mark - _SLOW * stage.softness)
-    due = arrives | centred | slow | (age >= _LONGEST_STAGE) | ~jnp.isfinite(least)
+    due = arrives | centred | slow | (age >= _MOST_WINDOWS * geometry.window) | ~jnp.isfinite(least)
     going = state.result == RESULTS.max_steps
     result = first_result(
         (~going, state.result),
