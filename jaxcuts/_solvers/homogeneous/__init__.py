@@ -4,7 +4,7 @@
 - `reentry`: the step back inside after several central cuts (their section 3).
 - `region`: the embedding of a problem's variables, bounds and cuts in that cone.
 - `monotone`: what differs for a variational inequality.
-- `solver`: scheme (2.2).
+- `solver`: scheme (2.2), with its `state` and the `watch` for a stall.
 """
 
 from .monotone import Pairing

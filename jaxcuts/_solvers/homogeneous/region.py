@@ -17,7 +17,7 @@ from ..._numerics.box import pinned
 from ..._numerics.control import select
 from ..._numerics.cut_store import Cuts, norm
 from ..._numerics.equalities import Elimination, eliminate
-from ..cutting import Record
+from ..cutting import Record, Sizes
 from .centre import ByRow, Centre, Cone
 from .reentry import Reentry, optimal_step, reenter
 
@@ -103,6 +103,24 @@ class Region(eqx.Module):
         level = steepness == 0
         distance = room / jnp.where(level, 1, steepness) / self.radius
         return jnp.where(level, jnp.where(room > 0, jnp.inf, -jnp.inf), distance)
+
+    def of_objective(self, problem: Problem) -> Bool[Array, " rows"]:
+        """Which rows are cuts on the objective."""
+        stored = self.cuts.source < Sizes.of(problem, self.origin).pieces
+        return jnp.pad(stored, (0, len(self.steepness) - len(stored)))
+
+    def weighted_slack(
+        self, problem: Problem, weights: ByRow, x: Vector
+    ) -> tuple[Scalar, Scalar, Scalar]:
+        """Σ weight × slack at the centre `x`, the weight on the objective, and the sum's rounding.
+
+        The first over the second is about the gap, but for the slope that the ball takes up.
+        """
+        slack = (weights * self.steepness) @ self.cone.distance * self.radius
+        slopes = jnp.abs(jnp.concatenate([self.cuts.slope, bound_slopes(problem, x)]))
+        rounding = jnp.finfo(x.dtype).eps * (weights @ slopes @ jnp.abs(x))
+        rounding += weights[: self.cuts.size] @ self.cuts.rounding(x)
+        return slack, jnp.sum(jnp.where(self.of_objective(problem), weights, 0)), rounding
 
     def enter(
         self, new: Cuts, room: Float[Array, " cuts"], centring: ArrayLike, accuracy: ArrayLike

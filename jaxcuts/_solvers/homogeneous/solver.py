@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..._core.problem import Problem
-from ..._core.report import Duals, Report, Scalar, Start, Vector
+from ..._core.report import Duals, Report, Start, Vector
 from ..._core.results import RESULTS
 from ..._core.solver import check_range, number
 from ..._numerics.box import inside, sides
@@ -19,15 +19,14 @@ from . import monotone
 from .centre import ByRow, recentre
 from .region import Region, bound_room, bound_slopes
 from .state import Call, Memory, State, offered, resumed
+from .watch import Watch
 
 MAX_VARIABLES = 500
 _MOST_CUTS = 16
 _PUSHES = 6
-#: The steps allowed after the slacks have shrunk to rounding or far below the tolerance.
-_PATIENCE = 20
 #: The radius of the first ball, in lengths of x, after a cold start and after a warm one.
-_RADII = 10.0
-_WARM_RADII = 0.03
+_RADII = 1.0
+_WARM_RADII = 0.02
 _CUTS_A_VARIABLE = 6
 
 
@@ -97,14 +96,16 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         store = Cuts.empty(self._capacity(problem, start.x), start.x.size, start.x.dtype)
         radii = _RADII if start.duals is None else _WARM_RADII
         region = Region.ball(problem, record, start.x, radii * record.length, store)
+        weights = jnp.zeros_like(region.steepness)
+        report = self._certify(problem, record, region, weights, region.origin)
         values = start.x.size if problem.kind == "equilibrium" else 1
         state = State(
             record=record,
             region=region,
             x=region.origin,
-            weights=jnp.zeros_like(region.steepness),
+            report=report,
+            watch=Watch.start(report),
             thin=jnp.array(False),
-            idle=jnp.int32(0),
             newton_steps=jnp.int32(0),
             latest=Call(start.x, jnp.zeros(values + len(record.row_scale), start.x.dtype)),
             confirming=jnp.array(False),
@@ -146,103 +147,103 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
     def observe(
         self, problem: Problem, state: State, answer: Answer, running: Bool[Array, ""]
     ) -> State:
-        old, dtype = state.region, state.x.dtype
-        centring, accuracy = jnp.asarray(self.centring, dtype), jnp.asarray(self.accuracy, dtype)
+        old = state.region
         if problem.kind == "equilibrium":
             record, new = monotone.note(self, problem, state.record, answer, old.cuts)
         else:
             record, new = state.record.note(self, problem, answer, old.cuts), answer.cuts
 
+        region, weights = self._cut(problem, state, record, new, running)
+        x, centre = region.locate(problem), region.centre
+        sound = jnp.all(jnp.isfinite(x)) & jnp.all(jnp.isfinite(weights))
+        region, x, weights = select(sound, (region, x, weights), (old, state.x, 0 * old.steepness))
+        if problem.kind == "equilibrium":
+            record = monotone.averaged(problem, record, region.cuts, weights[: region.cuts.size])
+        report = self._certify(problem, record, region, weights, x)
+
+        tolerance = record.tolerance(self)
+        slack, mass, rounding = region.weighted_slack(problem, weights, x)
+        futile = slack < jnp.maximum(rounding / 4, 1e-6 * mass * tolerance)
+        futile |= ~(centre.decrement <= jnp.asarray(self.centring, x.dtype))
+        futile |= jnp.all(x == state.x) & (record.misses == 0)
+        after = State(
+            record=record,
+            region=region,
+            x=x,
+            report=report,
+            watch=state.watch.after(report, region.radius, tolerance, futile),
+            thin=slack < mass * tolerance / 2,
+            newton_steps=state.newton_steps + jnp.maximum(centre.newton_steps, 0),
+            latest=Call.of(problem, answer),
+            confirming=jnp.array(False),
+        )
+        return resumed(self, state, after)
+
+    def _cut(
+        self, problem: Problem, state: State, record: Record, new: Cuts, running: Bool[Array, ""]
+    ) -> tuple[Region, ByRow]:
+        """The region centred with the `new` cuts, and its rows' weights in their own units."""
+        old, dtype = state.region, state.x.dtype
+        centring, accuracy = jnp.asarray(self.centring, dtype), jnp.asarray(self.accuracy, dtype)
         room = self._room(problem, record, new, state.x)
         region, entry, reentry, opposed = old.enter(new, room, centring, accuracy)
-        limit = 100 * record.length / float(jnp.finfo(dtype).eps) ** 1.5
+
         grow = state.thin
         if problem.kind != "equilibrium":
             # Progress far from the origin is a sign that the ball will bind. A mean is none.
             grow |= norm(region.shift(record.best.x)) > 1 / 2
+        limit = 100 * record.length / float(jnp.finfo(dtype).eps) ** 1.5
         region = region.renewed(record.best.x, grow, limit, old.centre.blur())
+
         x, cuts = region.locate(problem), region.cuts
-        room = jnp.concatenate(
-            [self._room(problem, record, cuts, x), bound_room(problem, record, x)]
-        )
+        room = jnp.append(self._room(problem, record, cuts, x), bound_room(problem, record, x))
         distance = region.distances(room, region.steepness)
         cone, depth = region.placed(distance, entry * old.radius / region.radius)
         is_bound = jnp.arange(len(room)) >= cuts.size
-        if not self.deep:
-            depth = jnp.where(is_bound, depth, 0)
+        depth = depth if self.deep else jnp.where(is_bound, depth, 0)
         centre = recentre(cone, centring, depth, _PUSHES, is_bound, running)
-        region = replace(region, centre=centre)
 
-        weights = centre.weights()
-        weights /= jnp.where(jnp.any(cone.used), jnp.max(weights), 1)
-        steepness = jnp.where(region.steepness > 0, region.steepness, 1)
-        slack = jnp.sum(weights * centre.cone.distance) * region.radius
-        x = region.locate(problem)
-        thin, spent = self._exhaustion(problem, record, cuts, weights / steepness, slack, x)
-        spent |= ~(centre.decrement <= centring) | (jnp.all(x == state.x) & (record.misses == 0))
         # Central cuts with no interior between them are a certificate by themselves, and so is a
-        # cut without a slope.
-        weights = jnp.where(reentry.has_interior, weights, opposed) / steepness
-        of_objective = ~is_bound & (
-            jnp.resize(cuts.source, len(room)) < Sizes.of(problem, x).pieces
-        )
+        # cut that has no slope and leaves no room.
+        weights = jnp.where(reentry.has_interior, centre.weights(), opposed)
+        weights /= jnp.where(jnp.max(weights) > 0, jnp.max(weights), 1)
+        weights /= jnp.where(region.steepness > 0, region.steepness, 1)
         level = jnp.isneginf(distance) & (region.steepness == 0)
-        level &= of_objective | ~record.best.feasible
+        level &= region.of_objective(problem) | ~record.best.feasible
         weights = jnp.where(jnp.any(level), level.astype(dtype), weights)
+        return replace(region, centre=centre), weights
 
-        sound = jnp.all(jnp.isfinite(x)) & jnp.all(jnp.isfinite(weights))
-        region, x, weights = select(sound, (region, x, weights), (old, state.x, state.weights))
-        if problem.kind == "equilibrium":
-            record = monotone.averaged(problem, record, region.cuts, weights[: cuts.size])
-        idle = jnp.where(sound, jnp.where(spent, state.idle + 1, 0), _PATIENCE)
-        steps = state.newton_steps + jnp.maximum(centre.newton_steps, 0)
-        call = Call.of(problem, answer)
-        after = State(record, region, x, weights, thin, idle, steps, call, jnp.array(False))
-        return resumed(self, state, after)
-
-    def _exhaustion(
-        self, problem: Problem, record: Record, cuts: Cuts, weights: ByRow, slack: Scalar, x: Vector
-    ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-        """Whether the weighted `slack` is within the tolerance, and whether it is past all use."""
-        stored = weights[: cuts.size]
-        mass = jnp.sum(jnp.where(cuts.source < Sizes.of(problem, x).pieces, stored, 0))
-        allowed = mass * record.tolerance(self)
-        slopes = jnp.abs(jnp.concatenate([cuts.slope, bound_slopes(problem, x)]))
-        rounding = jnp.finfo(x.dtype).eps * (weights @ slopes @ jnp.abs(x))
-        rounding += stored @ cuts.rounding(x)
-        return slack < allowed / 2, slack < jnp.maximum(rounding / 4, allowed * 1e-6)
-
-    def report(self, problem: Problem, state: State) -> Report:
-        region, record = state.region, state.record
-        weights, pressures = jnp.split(state.weights, [region.cuts.size])
+    def _certify(
+        self, problem: Problem, record: Record, region: Region, weights: ByRow, x: Vector
+    ) -> Report:
+        """The report that `weights` give. `x` is where the region's centre is."""
+        weights, pressures = jnp.split(weights, [region.cuts.size])
         equality = None
         if problem.equality is not None:
             elimination = region.elimination
-            force = weights @ region.cuts.slope + pressures @ bound_slopes(problem, state.x)
+            force = weights @ region.cuts.slope + pressures @ bound_slopes(problem, x)
             # What elimination leaves of the residual is a combination of rows that has no slope.
-            left = problem.equality(state.x)
-            allowed = record.equality_tolerance + 4 * record.equality_rounding(state.x)
-            clash = jnp.any(jnp.abs(left) > allowed) & ~record.best.feasible
+            left = problem.equality(x)
+            clash = ~record.meets_equalities(problem, x) & ~record.best.feasible
             proof = left - (left @ elimination.matrix) @ elimination.solve
             equality = jnp.where(clash, proof, -force @ elimination.solve)
             weights = jnp.where(clash, 0, weights)
-        report = certify(
-            self,
-            problem,
-            record,
-            region.cuts,
-            weights,
-            equality=equality,
+        report = certify(self, problem, record, region.cuts, weights, equality=equality)
+        return monotone.gap_report(report, region.cuts) if problem.kind == "equilibrium" else report
+
+    def report(self, problem: Problem, state: State) -> Report:
+        report = state.report
+        solved = problem.is_solved(report, self.tolerance(report.objective, report.size))
+        stalled = state.watch.stalled & ~solved & (report.result == RESULTS.max_steps)
+        return replace(
+            report,
+            result=RESULTS.where(stalled, RESULTS.stalled, report.result),
+            oracle_calls=state.record.calls,
             newton_steps=state.newton_steps,
         )
-        if problem.kind == "equilibrium":
-            report = monotone.gap_report(report, region.cuts)
-        solved = problem.is_solved(report, self.tolerance(report.objective, report.size))
-        stalled = (state.idle >= _PATIENCE) & ~solved & (report.result == RESULTS.max_steps)
-        return replace(report, result=RESULTS.where(stalled, RESULTS.stalled, report.result))
 
     def finish(self, problem: Problem, state: State, report: Report) -> Report:
-        report = super().finish(problem, state, report)
+        report = super().finish(problem, state, state.watch.with_best_bound(report))
         report = replace(report, memory=Memory.of(self, problem, state))
         if problem.kind == "equilibrium":
             assert report.active is not None

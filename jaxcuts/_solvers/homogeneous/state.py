@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ..._core.problem import Problem
-from ..._core.report import Scalar, Vector
+from ..._core.report import Report, Scalar, Vector
 from ..._core.solver import AbstractSolver
 from ..._numerics.control import select
 from ..cutting import Answer, Record, fingerprint
-from .centre import ByRow
 from .region import Region
+from .watch import Watch
 
 
 class Call(eqx.Module):
@@ -33,10 +33,9 @@ class State(eqx.Module):
 
     Attributes:
         x: the point that the centre stands for.
-        weights: of the cone's rows in the units of their functions, up to a common factor.
+        report: the certificate from the centre's weights.
         thin: whether the weighted slacks are within the tolerance, so that only the slope which
             the ball takes up can keep the gap open.
-        idle: how many steps in a row could not have helped.
         earlier: the warm start's state, if its shapes fit.
         confirming: whether that state is of the same problem, so that the next call repeats its
             latest one.
@@ -45,9 +44,9 @@ class State(eqx.Module):
     record: Record
     region: Region
     x: Vector
-    weights: ByRow
+    report: Report
+    watch: Watch
     thin: Bool[Array, ""]
-    idle: Int[Array, ""]
     newton_steps: Int[Array, ""]
     latest: Call
     confirming: Bool[Array, ""]
@@ -101,7 +100,7 @@ def resumed(solver: AbstractSolver, before: State, after: State) -> State:
     counted = replace(
         earlier,
         record=replace(earlier.record, calls=after.record.calls),
-        idle=jnp.zeros_like(earlier.idle),
+        watch=replace(earlier.watch, patience=jnp.ones_like(earlier.watch.patience)),
         newton_steps=after.newton_steps,
     )
     return replace(select(before.confirming & jnp.all(agrees), counted, after), earlier=earlier)
