@@ -56,7 +56,7 @@ class Minimiser(optx.AbstractMinimiser):
             )
         if unknown := set(options) - {_LIMIT, *_BOUNDS, *_FUNCTIONS}:
             raise ValueError(
-                f"`options` may hold {', '.join(_BOUNDS + _FUNCTIONS)}, but holds {sorted(unknown)}."
+                f"`options` may hold {', '.join(_BOUNDS + _FUNCTIONS)}, not {sorted(unknown)}."
             )
         constraints = {name: options.get(name) for name in _BOUNDS}
         for name in _FUNCTIONS:

@@ -99,11 +99,11 @@ def fminimax(
         fun: returns the pieces. It is written with `jax.numpy`, unless `jac` is given.
         x0: the start, a vector.
         args: further arguments of `fun` and `jac`.
-        jac: returns the Jacobian of `fun`. Both are then ordinary NumPy code, solved as a black box.
+        jac: returns the Jacobian of `fun`. Both are then NumPy code, solved as a black box.
         absolute: the pieces to take in absolute value, which must be affine: `True` for all, a
             count of leading pieces, or a mask.
         bounds: a `scipy.optimize.Bounds`, or a `(low, high)` pair for each variable.
-        constraints: `LinearConstraint`s, `NonlinearConstraint`s or dicts, as `scipy.optimize.minimize`
+        constraints: `LinearConstraint`s, `NonlinearConstraint`s or dicts, as SciPy's `minimize`
             takes them. They must describe a convex set, and be written with `jax.numpy`.
         tol: the relative tolerance of the default solver.
         maxiter: the step limit.
