@@ -14,6 +14,7 @@ from ..._core.report import Duals, Report, Vector
 from ..._core.solver import AbstractSolver
 from ..._numerics.box import sides
 from ..._numerics.cut_store import Cuts
+from ..._numerics.kinks import steady
 from .certificate import Evidence
 from .query import WHOLE, Answer, Sizes, query
 
@@ -35,7 +36,7 @@ def _branches(function: Function, report: Report, rows: Array, used: Array) -> F
 
     def branch(point: Vector, row: Array, shift: Vector) -> Array:
         def value(x: Vector) -> Array:
-            values = function(x)
+            values = steady(function)(x)
             chosen = (jnp.arange(values.size, dtype=row.dtype) == row) | (row == WHOLE)
             return jnp.sum(jnp.where(chosen, values, 0))
 

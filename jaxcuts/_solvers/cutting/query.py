@@ -16,6 +16,7 @@ from ..._numerics.control import select, while_loop
 from ..._numerics.cut_store import Cuts
 from ..._numerics.digest import digest
 from ..._numerics.host import skip_unless
+from ..._numerics.kinks import steady
 
 #: The source of a cut on a whole `Sum`. The others count the rows of `fn`, then of `inequality`.
 WHOLE = -1
@@ -69,7 +70,8 @@ def _some_rows(
     function: Function, x: Vector, choose: Callable[[Array], Array]
 ) -> tuple[Array, Array, Array]:
     """All values, the indices that `choose` picks from them, and those rows' slopes."""
-    values, pull = jax.vjp(function, x)
+    # The barrier has XLA decide only once on which side of each kink the point lies.
+    values, pull = jax.lax.optimization_barrier(jax.vjp(steady(function), x))
     rows = choose(values).astype(jnp.int32)
     units = jax.nn.one_hot(rows, values.size, dtype=x.dtype)
     return values, rows, jax.vmap(pull)(units)[0]
@@ -81,7 +83,7 @@ def all_rows(function: Function, x: Vector) -> tuple[Array, Array, Array]:
     every = jnp.arange(rows, dtype=jnp.int32)
     if rows <= max(4 * x.size, 256):
         return _some_rows(function, x, lambda _: every)
-    values, push = jax.linearize(function, x)
+    values, push = jax.linearize(steady(function), x)
     return values, every, jax.vmap(push, out_axes=1)(jnp.eye(x.size, dtype=x.dtype))
 
 

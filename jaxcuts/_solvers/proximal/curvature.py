@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.problem import Problem
 from ..._core.report import Vector
 from ..._numerics.cut_store import Cuts, positive
+from ..._numerics.kinks import steady
 from ..cutting import WHOLE
 from .centre import Model
 
@@ -46,10 +47,10 @@ class Curvature(eqx.Module):
         """With the Hessians of the `new` cuts from `point`, which went into `slots`."""
 
         def row(x: Vector, source: Array) -> Array:
-            values = problem.fn(x)
+            values = steady(problem.fn)(x)
             pieces = values.size
             if problem.inequality is not None:
-                values = jnp.concatenate([values, problem.inequality(x)])
+                values = jnp.concatenate([values, steady(problem.inequality)(x)])
             index = jnp.arange(values.size, dtype=source.dtype)
             chosen = jnp.where(source == WHOLE, index < pieces, index == source)
             return jnp.sum(jnp.where(chosen, values, 0))

@@ -282,9 +282,12 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         error = before - jnp.sum(below[: plan.terms]) - jnp.sum(jnp.maximum(below[plan.terms :], 0))
         predicted = jnp.maximum(search.predicted, 0.01 * self._resolution(search))
         judged = known & ~first & ~old.adrift & ~separated
-        steered = steering.after(predicted, jnp.where(judged & usable, gained, 0), error, fine)
+        step = answer.x - old.x
+        steered = steering.after(
+            step, predicted, jnp.where(judged & usable, gained, 0), error, fine
+        )
         steered = select(judged, steered, steering).seeing(jnp.sum(cuts.slope[: plan.terms], 0))
-        steering = select(usable, steered, steering.retreating(predicted, answer.x - old.x))
+        steering = select(usable, steered, steering.retreating(predicted, step))
 
         centre = search.centre
         store, weights, slots = search.store.admit(

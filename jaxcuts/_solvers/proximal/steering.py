@@ -52,10 +52,17 @@ class Steering(eqx.Module):
         factor = jnp.where(known > 0, jnp.minimum(1, known / positive(norm(slope))), 1)
         return replace(self, steepest=jnp.maximum(self.steepest, factor * jnp.abs(slope)))
 
-    def after(self, predicted: Scalar, gained: Scalar, error: Scalar, fine: Array) -> "Steering":
-        """The parameters after a step, by Kiwiel's safeguarded quadratic interpolation.
+    def after(
+        self, step: Vector, predicted: Scalar, gained: Scalar, error: Scalar, fine: Array
+    ) -> "Steering":
+        """The parameters after a step.
+
+        A gain sets the stiffness by Kiwiel's quadratic interpolation. Without one, it rises if the
+        new cut came from too far away to say much about the anchor, and otherwise falls if the
+        proximal term was what held the step back.
 
         Args:
+            step: from the old anchor to the point that was asked.
             predicted: the decrease that the model promised, which is positive.
             gained: the decrease that the oracle gave.
             error: how far the new cuts pass below the function at the old anchor.
@@ -63,12 +70,13 @@ class Steering(eqx.Module):
                 lacks is a smaller slope, which takes cuts from further away.
         """
         fitted = 2 * (1 - gained / predicted)
-        good = fitted < 1
-        overshot = (gained <= 0) & (error > 3 * predicted) & ~fine
-        factor = jnp.where(gained > 0, jnp.clip(fitted, 0.1, 1), 1 / 1.1)
-        factor = jnp.where(overshot, 2, factor)
-        emphasis = jnp.where(good, 4 * self.emphasis, self.emphasis)
-        emphasis = jnp.where(overshot, emphasis / 10, emphasis)
+        remoteness = jnp.where((gained > 0) | fine, 0, jnp.maximum(error, 0) / predicted)
+        held = self.stiffness * norm(self.metric * step) ** 2 > predicted / 4
+        factor = jnp.where(held, 1 / 1.3, jnp.ones_like(fitted))
+        factor = jnp.where(remoteness > 1, jnp.clip(remoteness**0.25, 1.3, 4), factor)
+        factor = jnp.where(gained > 0, jnp.clip(fitted, 0.1, 1), factor)
+        emphasis = jnp.where(fitted < 1, 4 * self.emphasis, self.emphasis)
+        emphasis = jnp.where(remoteness > 3, emphasis / 10, emphasis)
         return replace(
             self,
             stiffness=self.stiffness * jnp.where(fine, factor / 3, factor),
