@@ -5,9 +5,12 @@ from dataclasses import replace
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from .._numerics.control import checking_leaks, varying_axes
+from .chunks import chunked
 from .loop import Options, Outcome, run
 from .problem import Problem
 from .report import Start
@@ -24,14 +27,37 @@ def solve(problem: Problem, solver: AbstractSolver, start: Start, options: Optio
 
 @eqx.filter_custom_jvp
 def _solve(problem: Problem, solver: AbstractSolver, start: Start, options: Options) -> Outcome:
-    # Some accelerators multiply float32 matrices with half of the digits unless told otherwise.
-    with jax.default_matmul_precision("highest"):
-        outcome = run(problem, solver, start, options)
-    if options.throw:
-        # Every output and every tangent reads the checked outcome, so the check is never dead code.
-        result = outcome.report.result
-        outcome = result.error_if(outcome, ~is_any(result, RESULTS.success, RESULTS.uncertified))
-    return outcome
+    arrays, static = eqx.partition((problem, solver, start), eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def run_on(leaves: list[Array]) -> Outcome:
+        # Some accelerators multiply float32 matrices with half of the digits unless told otherwise.
+        with jax.default_matmul_precision("highest"):
+            return run(*eqx.combine(structure.unflatten(leaves), static), options)
+
+    outcome = chunked(run_on, leaves)
+    return _checked(outcome) if options.throw else outcome
+
+
+def _checked(outcome: Outcome) -> Outcome:
+    """Raise on a failure. Every output and tangent reads what this returns, so it is never dead."""
+    result = outcome.report.result
+    failed = ~is_any(result, RESULTS.success, RESULTS.uncertified)
+    if not (varying_axes(outcome) or checking_leaks()):
+        return result.error_if(outcome, failed)
+
+    # Equinox's check has the clearer message, but it does not trace on values that vary inside
+    # `shard_map`, and it keeps the caller's frames, which the leak checker reports.
+    (code,), structure = jax.tree.flatten(result)
+
+    def check(failed: Array, code: Array) -> np.ndarray:
+        for first in np.asarray(code)[np.asarray(failed)][:1]:
+            raise RuntimeError(RESULTS[structure.unflatten([np.asarray(first)])])
+        return np.ones(np.shape(failed), bool)
+
+    like = jax.ShapeDtypeStruct((), bool)
+    passed = jax.pure_callback(check, like, failed, code, vmap_method="broadcast_all")
+    return _zero_unless(passed, outcome)
 
 
 def _gate(usable: Bool[Array, ""], tree: PyTree) -> PyTree:
@@ -40,7 +66,7 @@ def _gate(usable: Bool[Array, ""], tree: PyTree) -> PyTree:
 
 
 def _zero_unless(usable: Bool[Array, ""], tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.where(usable, leaf, 0), tree)
+    return jax.tree.map(lambda leaf: jnp.where(usable, leaf, jnp.zeros_like(leaf)), tree)
 
 
 @_solve.def_jvp

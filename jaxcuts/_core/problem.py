@@ -45,7 +45,9 @@ class Problem(eqx.Module):
     def objective(self, x: Vector) -> Scalar:
         """The function to minimise."""
         if self.groups is None:
-            return jnp.max(self.fn(x))
+            # The derivative of `max` compares values that the compiler may round in two ways.
+            values = self.fn(x)
+            return values[jnp.argmax(values)]
         return jnp.sum(jax.ops.segment_max(self.fn(x), self.groups, self.group_count))
 
     def rows(self, x: Vector) -> Duals:

@@ -15,6 +15,11 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 T = TypeVar("T")
 
 
+def checking_leaks() -> bool:
+    """Whether `jax.checking_leaks` is in force."""
+    return bool(jax.check_tracer_leaks.value)
+
+
 def varying_axes(tree: PyTree) -> frozenset[Any]:
     """The `shard_map` axes over which any leaf varies."""
     axes: frozenset[Any] = frozenset()

@@ -15,5 +15,5 @@ def jacobian(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> P
 def gradients(
     function: Callable[[Array], Float[Array, " rows"]], x: Float[Array, " size"]
 ) -> Float[Array, "size rows"]:
-    """The transposed Jacobian. Products with it are faster when the many rows are on the last axis."""
+    """The transposed Jacobian. Products are faster with the many rows on the last axis."""
     return jacobian(function, x).T

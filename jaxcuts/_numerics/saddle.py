@@ -5,7 +5,6 @@ Either block may be singular. The caller scales them so that `H` and `CᵀC` are
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular

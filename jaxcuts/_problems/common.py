@@ -1,7 +1,7 @@
 """What the entry points share: reading the user's input, and flattening it.
 
 An entry point calls `read_options` and `read_inputs`, which see concrete values, and then a
-function under `eqx.filter_jit` that makes a `Layout`, builds its `Problem` and solves it.
+`compiled` function that makes a `Layout`, builds its `Problem` and solves it.
 """
 
 import inspect
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._core.closure import Closed
 from .._core.flatten import Shapes, as_arrays, flatten, split_variables, working_dtype
 from .._core.loop import Options, Outcome
 from .._core.problem import Function
@@ -22,6 +23,7 @@ from .._core.report import Duals, Start, Vector
 from .._core.solution import Multipliers, Solution, assemble
 from .._core.solver import AbstractSolver
 from .._numerics.box import inside
+from .._numerics.control import axes_read_by, vary, varying_axes
 from .._numerics.structure import is_affine
 
 UserFunction = Callable[[Any, Any], PyTree]
@@ -184,8 +186,13 @@ class Layout:
                 bound = _broadcast_bound(name, bound, variables, absent)
                 self.constraints[name] = flatten(bound, self.dtype)
                 self._row_shapes[name] = self.shapes
-        for name in ("inequality", "equality"):
-            if (function := getattr(inputs, name)) is not None:
+        self._functions = {name: getattr(inputs, name) for name in ("inequality", "equality")}
+        self.x0 = vary(self.x0, varying_axes(inputs))
+        self._convert_constraints()
+
+    def _convert_constraints(self) -> None:
+        for name, function in self._functions.items():
+            if function is not None:
                 converted, self._row_shapes[name] = self.convert(name, function)
                 if self._row_shapes[name].size > 0:
                     self.constraints[name] = converted
@@ -219,7 +226,13 @@ class Layout:
             seen.append(Shapes.of(output))
             return flatten(output, self.dtype)
 
-        return eqx.filter_closure_convert(flat_function, self.x0), seen[-1]
+        # Inside `shard_map`, a gradient with respect to an x that varies over fewer axes than the
+        # data would be summed over the devices.
+        axes = axes_read_by(flat_function, self.x0)
+        if axes - varying_axes(self.x0):
+            self.x0 = vary(self.x0, axes)
+            self._convert_constraints()
+        return Closed.of(flat_function, self.x0), seen[-1]
 
     def start(self, weights: Shapes | None = None) -> Start:
         """The start, from `warm_start` if there is one. `weights` is the shape of the pieces."""

@@ -2,11 +2,11 @@
 
 from typing import Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
+from .._core.compiled import compiled
 from .._core.implicit import solve
 from .._core.loop import Options
 from .._core.problem import Problem
@@ -41,7 +41,7 @@ def minimax(
         x0: the start, any PyTree. It need not meet the constraints.
         args: data for `fn` and the constraints, any PyTree.
         solver: `PrimalDualCuts()` by default.
-        lower: a lower bound on x, broadcast against it. Functions are called only inside the bounds.
+        lower: a lower bound on x, broadcast against it. Functions are called only within it.
         upper: an upper bound, likewise.
         inequality: a convex function, with `inequality(x, args) <= 0` in every entry.
         equality: an affine function, with `equality(x, args) == 0` in every entry.
@@ -80,7 +80,7 @@ def minimax(
     return _minimax(fn, inputs, number(smoothing) if smoothed else None, solver, options)
 
 
-@eqx.filter_jit
+@compiled
 def _minimax(
     fn: UserFunction,
     inputs: Inputs,

@@ -11,7 +11,7 @@ from ..._core.report import Report, Scalar, Vector
 from ..._core.solver import AbstractSolver
 from ..._numerics.box import downhill_room, pinned, slope_gain
 from .newton import System
-from .rows import Point, Rows
+from .rows import Point, Rows, extent
 
 
 class Gauge(eqx.Module):
@@ -37,11 +37,6 @@ class Gauge(eqx.Module):
         return 4 * jnp.finfo(self.slope.dtype).eps * self.sensitivity
 
 
-def extent(x: Vector) -> Scalar:
-    """The size of x, and at least 1."""
-    return jnp.maximum(1, jnp.max(jnp.abs(x)))
-
-
 def constraint_slopes(rows: Rows, slopes: Array) -> Float[Array, "size constraints"]:
     """The absolute gradients of the inequalities and then the equalities."""
     parts = [slopes[:, rows.pieces :]]
@@ -58,14 +53,17 @@ def violations(problem: Problem, rows: Rows, point: Point) -> Float[Array, " con
     return jnp.concatenate([values, jnp.abs(problem.equality(point.x))])
 
 
-def slope_terms(system: System, x: Vector, barrier: Scalar) -> tuple[Vector, Vector]:
-    """The size of the rows' gradients under the duals, and the change in them from 0 to x."""
-    # Near a centre the stiffness is dual² / barrier.
-    first = jnp.abs(system.mean) + jnp.sqrt(system.spread * barrier)
-    if system.hessian is None:
-        return first, jnp.zeros_like(first)
-    curved = jnp.sqrt(jnp.abs(jnp.diagonal(system.hessian)))
-    return first, curved * jnp.sum(curved * jnp.abs(x))
+def measure(gauge: Gauge, system: System, point: Point, slopes: Array) -> tuple[Gauge, Scalar]:
+    """The gauge at a point, and the size of the terms that make up the weighted rows there."""
+    size_of_x, terms = jnp.abs(point.x), system.steep
+    if system.hessian is not None:
+        curved = jnp.sqrt(jnp.abs(jnp.diagonal(system.hessian)))
+        terms = terms + curved * jnp.sum(curved * size_of_x)
+    magnitude = jnp.abs(system.rows.largest_piece(point.values)) + jnp.sum(terms * size_of_x)
+    size = jnp.maximum(magnitude, jnp.sum(system.steep))
+    size = jnp.where(gauge.size > 0, gauge.size, jnp.where(size == 0, point.total, size))
+    sensitivity = size_of_x @ constraint_slopes(system.rows, slopes)
+    return replace(gauge, size=size, slope=terms, sensitivity=sensitivity), magnitude
 
 
 def balance(
@@ -78,6 +76,12 @@ def balance(
     return slope + multipliers @ rows.equalities.matrix, multipliers
 
 
+def leftover(problem: Problem, rows: Rows, point: Point, slope: Vector) -> Vector:
+    """The slope of the whole Lagrangian, given that of the smooth rows."""
+    left = balance(problem, rows, point, slope)[0] + rows.on_bounds(problem, point.duals, -1)
+    return left if rows.free is None else jnp.where(rows.free, left, 0)
+
+
 def certify(
     solver: AbstractSolver,
     problem: Problem,
@@ -85,9 +89,12 @@ def certify(
     point: Point,
     slope: Vector,
     gauge: Gauge,
-    active: Bool[Array, " rows"],
+    active: Bool[Array, " rows"] | None,
 ) -> Report:
-    """The report of a point, where `slope` is the gradient of its smooth rows under its duals."""
+    """The report of a point, where `slope` is the gradient of its smooth rows under its duals.
+
+    `active` is `None` before the first Newton step. No radius is safe then, so there is no bound.
+    """
     x, eps = point.x, float(jnp.finfo(slope.dtype).eps)
     objective = rows.largest_piece(point.values)
     stacked = jnp.where(rows.present, point.duals, 0)
@@ -100,10 +107,23 @@ def certify(
         upper = jnp.where(fixed, jnp.maximum(-slope, 0), duals.upper)
         duals, left = replace(duals, lower=lower, upper=upper), jnp.where(fixed, 0, left)
 
+    violation = violations(problem, rows, point)
+    report = Report.at(
+        x,
+        objective,
+        size=gauge.size,
+        feasible=jnp.all(violation <= gauge.allowance + gauge.rounding),
+        infeasibility=jnp.max(violation, initial=0),
+        duals=duals,
+        active=rows.split(problem, rows.present & (False if active is None else active)),
+        residual=None if problem.smoothing is None else jnp.full_like(objective, jnp.inf),
+    )
+    if active is None:
+        return report
+
     # A violated constraint is charged, not credited, so it cannot buy a low objective.
     shortfall = jnp.abs(point.values - rows.piece * objective) * stacked
-    shortfall = jnp.sum(shortfall[: rows.smooth]) + eps * jnp.abs(objective)
-    violation, terms = violations(problem, rows, point), gauge.slope
+    shortfall, terms = jnp.sum(shortfall[: rows.smooth]) + eps * jnp.abs(objective), gauge.slope
     if multipliers is not None and rows.equalities is not None:
         shortfall += jnp.abs(multipliers) @ violation[-len(multipliers) :]
         terms += jnp.abs(multipliers) @ jnp.abs(rows.equalities.matrix)
@@ -127,17 +147,11 @@ def certify(
         distance = jnp.sum(jnp.abs(left)) * jnp.where(settled, jnp.minimum(near, wide), wide)
         centring = _centring(problem, rows, point, gauge, tolerance, solver)
         residual = jnp.where(problem.smoothing > 0, distance + centring, shortfall + gain)
-    return Report.at(
-        x,
-        objective,
+    return replace(
+        report,
         lower_bound=jnp.where(jnp.isnan(bound), -jnp.inf, bound),
         radius=radius,
-        size=gauge.size,
-        feasible=jnp.all(violation <= gauge.allowance + gauge.rounding),
-        infeasibility=jnp.max(violation, initial=0),
         stationarity=jnp.max(jnp.where(jnp.isnan(left), jnp.inf, jnp.abs(left))),
-        duals=duals,
-        active=rows.split(problem, active & rows.present),
         residual=residual,
     )
 

@@ -1,27 +1,66 @@
 """Evidence that a problem has no answer."""
 
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Int
 
 from ..._core.problem import Problem
-from ..._core.report import Scalar, Vector
+from ..._core.report import Report, Scalar, Vector
+from ..._core.results import RESULTS
 from ..._numerics.box import slope_gain
-from .certificate import Gauge, balance, extent, violations
-from .rows import Point, Rows, Slopes, Stacked
+from ..._numerics.control import only_if
+from .certificate import Gauge, balance, violations
+from .newton import System
+from .rows import Point, Rows, Slopes, Stacked, extent
 
-#: The most entries allowed in the Newton matrix and the Jacobian together: 2 GB in float64.
-MOST_ENTRIES = 250_000_000
-MOST_VARIABLES = 10_000
+#: The solve has stalled after this many steps that improve nothing.
+PATIENCE = 20
 
 
-def check_size(name: str, variables: int, rows: int) -> None:
-    """Refuse a problem whose dense derivatives would not fit in memory."""
-    if variables > MOST_VARIABLES or variables * (variables + rows) > MOST_ENTRIES:
-        raise ValueError(
-            f"{name} is a dense solver, and {variables:,} variables with {rows:,} rows are past "
-            f"its memory limit of {MOST_VARIABLES:,} variables and {MOST_ENTRIES:,} entries in its "
-            "matrices. Use ScaledSupergradient with an Optax inner solver, or SmoothedRadial."
+class Progress(eqx.Module):
+    """The best values so far, and how many steps in a row have shown each sign of failure.
+
+    Attributes:
+        idle: steps that improved none of the values.
+        blind: steps that had no finite derivative.
+        separated: steps whose multipliers showed the constraints to contradict each other.
+    """
+
+    objective: Scalar
+    residual: Scalar
+    infeasibility: Scalar
+    idle: Int[Array, ""]
+    blind: Int[Array, ""]
+    separated: Int[Array, ""]
+
+    @classmethod
+    def none(cls, dtype: DTypeLike) -> "Progress":
+        inf, zero = jnp.asarray(jnp.inf, dtype), jnp.zeros((), jnp.int32)
+        return cls(inf, inf, inf, zero, zero, zero)
+
+    def after(self, report: Report, blind: Array, separated: Array) -> "Progress":
+        residual = report.gap if report.residual is None else report.residual
+        objective = jnp.where(report.feasible, report.objective, jnp.inf)
+        noise = 100 * jnp.finfo(objective.dtype).eps * jnp.abs(objective)
+        lower, closer = objective < self.objective - noise, residual < 0.9 * self.residual
+        nearer = ~report.feasible & (report.infeasibility < 0.99 * self.infeasibility)
+        return Progress(
+            jnp.where(lower, objective, self.objective),
+            jnp.where(closer, residual, self.residual),
+            jnp.where(nearer, report.infeasibility, self.infeasibility),
+            jnp.where(lower | closer | nearer, 0, self.idle + 1),
+            jnp.where(blind, self.blind + 1, 0),
+            jnp.where(separated, self.separated + 1, 0),
         )
+
+    def verdicts(self) -> list[tuple[Bool[Array, ""], RESULTS]]:
+        """Cases for `first_result`."""
+        return [
+            (self.separated >= 3, RESULTS.infeasible),
+            (self.blind >= 3, RESULTS.nonfinite),
+            (self.idle >= PATIENCE, RESULTS.stalled),
+        ]
 
 
 def inconsistent(problem: Problem, rows: Rows, x: Vector, gauge: Gauge) -> Bool[Array, ""]:
@@ -65,17 +104,29 @@ def below_tangent(
     return jnp.max(before.duals * deficit) > eps**0.4 * magnitude
 
 
-def runs_away(
-    problem: Problem, rows: Rows, slopes: Slopes, hessian: Array | None, step: Vector
-) -> Bool[Array, ""]:
-    """Whether every piece falls along `step`, with no curvature or constraint to stop it."""
-    eps = float(jnp.finfo(step.dtype).eps)
-    step = step / jnp.max(jnp.abs(step))
-    step = jnp.where(jnp.abs(step) > eps, step, 0)
-    change = rows.with_bounds(problem, step @ slopes, step)
-    noise = 100 * eps * rows.pad(jnp.abs(step) @ jnp.abs(slopes))
-    open_ray = jnp.all(jnp.where(rows.piece > 0, change < -noise, change <= noise))
-    if hessian is None:
-        return open_ray
-    noise = 100 * eps * jnp.abs(step) @ jnp.abs(hessian) @ jnp.abs(step)
-    return open_ray & (step @ hessian @ step <= noise)
+def runs_away(system: System, slopes: Slopes, step: Vector, travelled: Scalar) -> Bool[Array, ""]:
+    """Whether x, which is feasible and has grown by the factor `travelled`, will never stop.
+
+    Either every piece falls along `step`, with no curvature or constraint in the way, or the
+    pieces still fall, as a logarithm does, at a distance that no scaling could explain.
+    """
+    rows, hessian, eps = system.rows, system.hessian, float(jnp.finfo(step.dtype).eps)
+
+    def test(_: Array) -> Bool[Array, ""]:
+        # What x moved across the ray is small beside what it moved along it.
+        blur = jnp.maximum(100 * eps, 100 / travelled)
+        ray = step / jnp.max(jnp.abs(step))
+        ray = jnp.where(jnp.abs(ray) > blur, ray, 0)
+        change = rows.with_bounds(system.problem, ray @ slopes, ray)
+        noise = blur * rows.pad(jnp.abs(ray) @ jnp.abs(slopes))
+        falls = jnp.all((rows.piece == 0) | (change < -noise))
+        endless = jnp.all(change <= noise)
+        if rows.equalities is not None:
+            matrix = rows.equalities.matrix
+            endless &= jnp.all(jnp.abs(matrix @ ray) <= blur * jnp.abs(matrix) @ jnp.abs(ray))
+        if hessian is not None:
+            size = jnp.abs(ray) @ jnp.abs(hessian) @ jnp.abs(ray)
+            endless &= ray @ hessian @ ray <= jnp.maximum(100 * eps, blur**2) * size
+        return falls & (endless | (travelled > min(1e30, eps**-2)))
+
+    return only_if(travelled > max(1e6, eps**-0.6), test, jnp.asarray(False))

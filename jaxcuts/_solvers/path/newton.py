@@ -4,6 +4,8 @@ With a stiffness w for each row, the level drops out once the w-weighted mean gr
 pieces is subtracted from each of them. What is left is one positive definite system in x.
 """
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
@@ -14,7 +16,7 @@ from ..._core.problem import Problem
 from ..._core.report import Scalar, Vector
 from ..._numerics.control import only_if
 from ..._numerics.factor import semidefinite_root
-from .rows import Rows, Slopes, Stacked
+from .rows import Point, Rows, Slopes, Stacked, extent
 
 Square = Float[Array, "size size"]
 
@@ -39,10 +41,10 @@ class System(eqx.Module):
     """The factorised equations at one point.
 
     Attributes:
-        mean: the mean gradient of the pieces, or zero if the level is held.
+        mean: the mean gradient of the pieces, or any constant slope if the level is held.
         scaled: each smooth row's gradient, less the mean for a piece, times `sqrt(stiffness)`.
-        diagonal: the stiffness of the bounds, and the damping.
-        spread: the diagonal of `scaled @ scaled.T`.
+        diagonal: the damping plus the stiffness of the bounds.
+        steep: for each variable, the size of the rows' gradients under the duals.
         factor: a lower triangular root of the matrix, on the steps that the equalities allow.
         delicate: whether the matrix was too ill-conditioned to be formed.
         convex: false if the Hessian proved to be indefinite.
@@ -50,13 +52,15 @@ class System(eqx.Module):
 
     problem: Problem
     rows: Rows
+    level_held: bool = eqx.field(static=True)
     stiffness: Stacked
     root: Float[Array, " smooth"]
     mean: Vector
     scaled: Slopes
     hessian: Square | None
     diagonal: Vector
-    spread: Vector
+    damping: Vector
+    steep: Vector
     factor: Square
     delicate: Bool[Array, ""]
     convex: Bool[Array, ""]
@@ -82,37 +86,40 @@ class System(eqx.Module):
             force = jnp.where(self.rows.free, force, 0)
         return cho_solve((self.factor, True), force)
 
+    def _direction(self, step: Vector, pull: Stacked | None) -> Direction:
+        """The direction of this step, with the level at which the weights sum to 1."""
+        rise, level, piece = self._rise(step), jnp.zeros((), step.dtype), self.rows.piece
+        if not self.level_held:
+            excess = -1 if pull is None else jnp.sum(piece * pull) - 1
+            lift = excess / jnp.sum(piece * self.stiffness)
+            rise, level = rise - piece * lift, lift + jnp.sum(self.mean * step)
+        duals = self.stiffness * rise if pull is None else pull + self.stiffness * rise
+        return Direction(step, rise, level, duals)
+
     def solve(self, pull: Stacked | None, repair: Vector | None) -> Direction:
         """The step after which the duals `pull + stiffness * rise` are stationary.
 
         `repair` is any step that meets the equalities. `pull` is `None` for zero.
         """
-        piece = self.rows.piece
         force = self.mean if pull is None else self.mean + self.force(pull)
         if repair is None:
-            step = self.invert(-force)
-        else:
-            step = repair + self.invert(-force - self._multiply(repair))
-        excess = -1 if pull is None else jnp.sum(piece * pull) - 1
-        lift = excess / jnp.sum(piece * self.stiffness)
-        rise = self._rise(step) - piece * lift
-        duals = self.stiffness * rise if pull is None else pull + self.stiffness * rise
-        return Direction(step, rise, lift + self.mean @ step, duals)
+            return self._direction(self.invert(-force), pull)
+        return self._direction(repair + self.invert(-force - self._multiply(repair)), pull)
 
-    def refine(self, direction: Direction, damping: Vector) -> Direction:
-        """Remove the rounding error that a long step along a nearly flat axis leaves in the duals."""
-        piece = self.rows.piece
+    def refine(self, direction: Direction) -> Direction:
+        """Remove the rounding error that a long step on a nearly flat axis leaves in the duals."""
 
         def correct(old: Direction) -> Direction:
-            left = self.mean + self.force(old.duals) + damping * old.step
+            left = self.mean + self.force(old.duals) + self.damping * old.step
             if self.hessian is not None:
                 left = left + self.hessian @ old.step
-            step = self.invert(-left)
-            lift = (jnp.sum(piece * old.duals) - 1) / jnp.sum(piece * self.stiffness)
-            rise = self._rise(step) - piece * lift
-            level = old.level + lift + self.mean @ step
+            # A blunter factor, or the correction would take as long a step, and err as much.
+            matrix = self.factor @ self.factor.T
+            blunt = 10 * len(matrix) * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
+            factor = lax.linalg.cholesky(matrix + jnp.diag(blunt), symmetrize_input=False)
+            new = self._direction(replace(self, factor=factor).invert(-left), old.duals)
             return Direction(
-                old.step + step, old.rise + rise, level, old.duals + self.stiffness * rise
+                old.step + new.step, old.rise + new.rise, old.level + new.level, new.duals
             )
 
         return only_if(self.delicate, correct, direction)
@@ -121,25 +128,33 @@ class System(eqx.Module):
 def factorise(
     problem: Problem,
     rows: Rows,
+    point: Point,
     slopes: Slopes,
     hessian: Square | None,
-    stiffness: Stacked,
     damping: Vector,
     running: Bool[Array, ""],
-    *,
-    hold_level: bool = False,
+    held: Vector | None = None,
 ) -> System:
-    """Factorise `hessian + Σ stiffness · gradient gradientᵀ + diag(damping)`."""
+    """Factorise `hessian + Σ stiffness · gradient gradientᵀ + diag(damping)`.
+
+    With `held` the level is no unknown, and that vector is added to the slope.
+    """
+    stiffness = point.duals / point.slack
     size, dtype = len(slopes), slopes.dtype
     eps = float(jnp.finfo(dtype).eps)
     piece, smooth = rows.piece[: rows.smooth], stiffness[: rows.smooth]
-    mean = jnp.zeros(size, dtype)
-    if not hold_level:
-        mean = slopes @ (piece * smooth / jnp.sum(piece * smooth))
     root = jnp.sqrt(jnp.maximum(smooth, jnp.finfo(dtype).tiny))
-    scaled = (slopes - mean[:, None] * piece[None, :]) * root[None, :]
+    if held is None:
+        mean = slopes @ (piece * smooth / jnp.sum(piece * smooth))
+        scaled = (slopes - mean[:, None] * piece[None, :]) * root[None, :]
+    else:
+        mean, scaled = held, slopes * root[None, :]
     matrix = scaled @ scaled.T
     spread = jnp.diagonal(matrix)
+    # Near a centre the stiffness is dual² over the mean of dual × slack.
+    steep = jnp.abs(mean) + jnp.sqrt(spread * point.total / len(stiffness))
+    # This much damping keeps the slope's rounding error from steering x along a flat axis.
+    damping = damping + 100 * eps * steep / extent(point.x)
     diagonal = damping + rows.on_bounds(problem, stiffness, 1)
     total = spread + diagonal
     if hessian is not None:
@@ -154,38 +169,39 @@ def factorise(
             return columns @ rows.equalities.basis
         return columns if rows.free is None else jnp.where(rows.free[None, :], columns, 0)
 
-    held, pivots = jnp.zeros(size, dtype), total
+    fixed, pivots = jnp.zeros(size, dtype), total
     if rows.free is not None:
-        held = (~rows.free).astype(dtype)
-        matrix = allowed(allowed(matrix).T) + identity * held[None, :]
-        pivots = total @ allowed(identity) ** 2 + held
+        fixed = (~rows.free).astype(dtype)
+        matrix = allowed(allowed(matrix).T) + identity * fixed[None, :]
+        pivots = total @ allowed(identity) ** 2 + fixed
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     delicate = running & ~jnp.all(jnp.diagonal(factor) ** 2 > 10 * size**0.5 * eps * pivots)
 
     def orthogonally(_: tuple[Square, Array]) -> tuple[Square, Array]:
         # The roots are stacked and never multiplied out, which doubles the digits that survive.
-        # The ridge keeps rounding errors from steering along an axis that is exactly flat.
-        ridge = diagonal + eps**1.5 * (spread + damping)
+        ridge = diagonal + eps**1.75 * spread
         blocks, convex = [scaled.T], jnp.asarray(True)
         if hessian is not None:
             curved, convex = semidefinite_root(hessian)
             blocks.append(curved.T)
         stacked = allowed(jnp.concatenate([*blocks, jnp.diag(jnp.sqrt(ridge))]))
         if rows.free is not None:
-            stacked = jnp.concatenate([stacked, jnp.diag(held)])
+            stacked = jnp.concatenate([stacked, jnp.diag(fixed)])
         return jnp.linalg.qr(stacked, mode="r").T, convex
 
     factor, convex = only_if(delicate, orthogonally, (factor, jnp.asarray(True)))
     return System(
         problem,
         rows,
+        held is not None,
         stiffness,
         root,
         mean,
         scaled,
         hessian,
         diagonal,
-        spread,
+        damping,
+        steep,
         factor,
         delicate,
         convex,

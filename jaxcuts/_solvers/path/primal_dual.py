@@ -1,51 +1,35 @@
 """The default minimax solver: a predictor-corrector on the path of centres."""
 
 from dataclasses import replace
-from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from ..._core.problem import Problem
 from ..._core.report import Report, Scalar, Start, Vector
 from ..._core.results import RESULTS, first_result
-from ..._core.solver import AbstractSolver
-from ..._numerics.control import only_if, select
+from ..._numerics.control import select
 from . import failures
-from .certificate import Gauge, balance, certify, constraint_slopes, extent, slope_terms
-from .newton import Direction, System, factorise
-from .rows import Point, Rows, Stacked
+from .base import AbstractPathSolver
+from .certificate import Gauge, certify, leftover, measure
+from .direction import predict_and_correct
+from .failures import Progress
+from .newton import factorise
+from .rows import Point, Rows, beside, extent
 from .search import Line, search
-from .start import Memory, cold_point, first_gauge, warm_point
-
-#: The solve has stalled after this many steps that improve nothing.
-PATIENCE = 20
-KNOBS = [0.03, 0.5, 1.0, 0.01, 1e-3, 0.0, 1.0, 0.0, 0.1, 3.0]
-
-
-class Progress(eqx.Module):
-    """The best values so far, and how many steps in a row have shown each sign of failure."""
-
-    objective: Scalar
-    residual: Scalar
-    infeasibility: Scalar
-    idle: Int[Array, ""]
-    blind: Int[Array, ""]
-    separated: Int[Array, ""]
+from .start import Memory, cold_point, first_gauge, roomy_point, warm_point
 
 
 class State(eqx.Module):
     """The iterate and its report.
 
     Attributes:
-        restart: where the first step begins after a warm start, which reports its own point first.
+        restart: where the first step begins, if not at the user's point, which is reported first.
+        origin: the extent of the start.
         slope: the gradient of the smooth rows, summed with the duals.
         trust: the step is damped so that it is not much longer than this.
         length: the share of the last direction that was taken.
-        origin: the extent of the start.
     """
 
     rows: Rows
@@ -59,13 +43,20 @@ class State(eqx.Module):
     progress: Progress
     report: Report
 
+    def next_point(self) -> Point:
+        """Where the next step begins."""
+        if self.restart is None:
+            return self.point
+        return select(self.report.newton_steps == 0, self.restart, self.point)
 
-def _longest(value: Stacked, change: Stacked) -> Scalar:
-    """The inverse of the longest step that keeps `value` positive."""
-    return jnp.max(-change / value)
+
+def _aside(point: Point) -> Line:
+    """A line that needs no derivative, to a point just beside this one."""
+    still, one = jnp.zeros_like(point.slack), jnp.ones((), point.x.dtype)
+    return Line(beside(point.x), still, still, point.duals, one, one, one * jnp.inf)
 
 
-class PrimalDualCuts(AbstractSolver[State]):
+class PrimalDualCuts(AbstractPathSolver[State]):
     """The default for `minimax`: translational cuts whose depth a Mehrotra predictor chooses.
 
     It follows the centres of Burke, Goldstein, Tseng and Ye, "Translational cuts for convex
@@ -73,215 +64,89 @@ class PrimalDualCuts(AbstractSolver[State]):
     step factorises one dense matrix with a row for each variable. The pieces must be smooth.
     """
 
-    knobs: Array = eqx.field(default_factory=lambda: np.array(KNOBS), kw_only=True)
-
-    kinds: ClassVar[tuple[str, ...]] = ("minimax",)
-    default_rtol: ClassVar[tuple[float, float]] = (1e-4, 1e-8)
-    smooths: ClassVar[bool] = True
-
-    def check(self, problem: Problem, x: Vector) -> None:
-        shapes = jax.eval_shape(lambda: replace(problem.rows(x), lower=None, upper=None))
-        rows = sum(leaf.size for leaf in jax.tree.leaves(shapes))
-        failures.check_size(type(self).__name__, x.size, rows)
-
-    def default_max_steps(self, problem: Problem, x: Vector) -> int:
-        return 1000
-
     def init(self, problem: Problem, start: Start) -> State:
         x = start.x
         rows = Rows.of(problem, x)
-        point, restart = cold_point(problem, rows, x), None
+        (point, slope), restart = cold_point(problem, rows, x, extent(x)), None
         gauge = first_gauge(self, problem, rows, point)
         if start.duals is not None:
             restart = warm_point(self, problem, rows, start, point)
             point = replace(point, duals=restart.duals)
-        slope = rows.slope_at(problem, x, point.duals)
-        report = certify(self, problem, rows, point, slope, gauge, point.slack < 0)
-        # Until a Newton step has measured the distance to the optimum, no radius is safe.
-        inf = jnp.asarray(jnp.inf, x.dtype)
-        report = replace(
-            report,
-            lower_bound=-inf,
-            residual=None if report.residual is None else inf,
-            result=first_result(
-                (~jnp.isfinite(jnp.sum(point.values) + report.infeasibility), RESULTS.nonfinite),
-                (jnp.isneginf(report.objective), RESULTS.unbounded),
-                (failures.inconsistent(problem, rows, x, gauge), RESULTS.infeasible),
-            ),
-            oracle_calls=jnp.ones((), jnp.int32),
+            slope = rows.slope_at(problem, x, point.duals)
+        elif rows.affine and len(gauge.allowance) > 0:
+            restart = roomy_point(problem, rows, point)
+        report = certify(self, problem, rows, point, slope, gauge, None)
+        result = first_result(
+            (~jnp.isfinite(jnp.sum(point.values) + report.infeasibility), RESULTS.nonfinite),
+            (jnp.isneginf(report.objective), RESULTS.unbounded),
+            (failures.inconsistent(problem, rows, x, gauge), RESULTS.infeasible),
         )
-        zero = jnp.zeros((), jnp.int32)
-        trust = extent(x) * (1 / jnp.finfo(x.dtype).eps if rows.affine else 1000)
-        progress = Progress(inf, inf, inf, zero, zero, zero)
-        one = jnp.ones((), x.dtype)
-        return State(rows, restart, extent(x), point, slope, gauge, trust, one, progress, report)
-
-    def _direction(
-        self, state: State, point: Point, system: System, damping: Vector, floor: Scalar
-    ) -> tuple[Direction, Stacked, Bool[Array, " rows"], Scalar]:
-        """The corrected direction, its change in the slacks, the active rows and the cut's depth."""
-        problem, rows, stiffness = system.problem, system.rows, system.stiffness
-        slack, duals = point.slack, point.duals
-        knobs = self.knobs.astype(slack.dtype)
-        count = len(slack)
-        barrier = slack @ duals / count
-        rounding = state.gauge.rounding
-
-        pull, excess, repair = None, 0.0, None
-        if problem.inequality is not None:
-            noise = jnp.pad(
-                rounding[: rows.smooth - rows.pieces], (rows.pieces, count - rows.smooth)
-            )
-            excess = point.values + slack
-            excess = jnp.where(rows.inequality & (jnp.abs(excess) > noise / 4), excess, 0)
-            pull = stiffness * excess
-        if problem.equality is not None and rows.equalities is not None:
-            residual = problem.equality(point.x)
-            real = jnp.abs(residual) > rounding[-len(residual) :] / 4
-            repair = -rows.equalities.solve @ jnp.where(real, residual, 0)
-        if problem.smoothing is not None:
-            pull = stiffness * excess + problem.smoothing / slack
-
-        guess = system.solve(pull, repair)
-        slack_change, dual_change = -excess - guess.rise, guess.duals - duals
-        primal = 1 / jnp.maximum(_longest(slack, slack_change), 1)
-        dual = 1 / jnp.maximum(_longest(duals, dual_change), 1)
-        reached = (slack + primal * slack_change) @ (duals + dual * dual_change) / count
-        depth = jnp.clip(reached / barrier, 0, 1)
-        target = jnp.maximum(depth ** knobs[9] * barrier, floor / count)
-        # The second-order terms describe a full predictor step, and mislead when it is far off.
-        shortest = jnp.minimum(primal, dual)
-        belief = jnp.where(shortest < knobs[8], shortest, 1)
-        cautious = state.length < 0.1
-        belief = jnp.where(cautious, 0, belief)
-        target = jnp.where(cautious, jnp.maximum(target, 0.3 * barrier), target)
-        if not rows.affine:
-            bend = 0.5 * rows.bend(problem, point.x, guess.step)
-            curved = 2 * duals @ bend
-            # The barrier must not outrun the descent along curved pieces, or the iterate jams.
-            target = jnp.maximum(target, knobs[0] * jnp.minimum(curved / count, 1e4 * barrier))
-            uneven = duals @ jnp.abs(bend - rows.piece * ((rows.piece * duals) @ bend))
-            bend = knobs[2] * belief * shortest ** knobs[7] * bend
-            excess = excess + jnp.where(uneven < count * barrier, bend, 0)
-        if problem.smoothing is not None:
-            # A predictor that aims at the wanted centre is its own best guess of the barrier.
-            target = jnp.where(problem.smoothing > 0, jnp.minimum(target, barrier), target)
-            close = (problem.smoothing > 0) & (barrier < 10 * problem.smoothing)
-            target = jnp.where(close, problem.smoothing, jnp.maximum(target, problem.smoothing))
-        pull = stiffness * excess + (target - belief * slack_change * dual_change) / slack
-        direction = system.refine(system.solve(pull, repair), damping)
-        active = slack_change * duals < dual_change * slack
-        return direction, -excess - direction.rise, active, depth
+        return State(
+            rows=rows,
+            restart=restart,
+            origin=extent(x),
+            point=point,
+            slope=slope,
+            gauge=gauge,
+            trust=extent(x) * (1 / jnp.finfo(x.dtype).eps if rows.affine else 1000),
+            length=jnp.ones((), x.dtype),
+            progress=Progress.none(x.dtype),
+            report=replace(report, result=result, oracle_calls=report.oracle_calls + 1),
+        )
 
     def step(self, problem: Problem, state: State, running: Bool[Array, ""]) -> State:
-        rows, point, slope, gauge = state.rows, state.point, state.slope, state.gauge
-        first = state.report.newton_steps == 0
-        if state.restart is not None:
-            point = select(first, state.restart, point)
-        x, eps = point.x, float(jnp.finfo(slope.dtype).eps)
-        knobs = self.knobs.astype(x.dtype)
-        slopes, hessian = rows.slopes_at(problem, x), rows.hessian_at(problem, x, point.duals)
-        left = balance(problem, rows, point, slope)[0] + rows.on_bounds(problem, point.duals, -1)
-        damping = jnp.abs(left) / state.trust
-        stiffness = point.duals / point.slack
-        system = factorise(problem, rows, slopes, hessian, stiffness, damping, running)
-
-        objective, total = rows.largest_piece(point.values), point.slack @ point.duals
-        steep, curved = slope_terms(system, x, total / len(stiffness))
-        magnitude = jnp.abs(objective) + (steep + curved) @ jnp.abs(x)
-        size = jnp.maximum(magnitude, jnp.sum(steep))
-        size = jnp.where(gauge.size > 0, gauge.size, jnp.where(size == 0, total, size))
-        size = jnp.where(jnp.isfinite(size), size, 0)
-        floor = 0.02 * self.tolerance(objective, size)
-        direction, slack_change, active, depth = self._direction(
-            state, point, system, damping, floor
+        rows, old = state.rows, state.next_point()
+        eps = float(jnp.finfo(old.x.dtype).eps)
+        slopes, hessian = rows.derivatives(problem, old.x, old.duals)
+        # Damping in proportion to the slope tames a flat model, and vanishes at the optimum.
+        damping = jnp.abs(leftover(problem, rows, old, state.slope)) / state.trust
+        system = factorise(problem, rows, old, slopes, hessian, damping, running)
+        gauge, magnitude = measure(state.gauge, system, old, slopes)
+        least_gap = 0.02 * self.tolerance(rows.largest_piece(old.values), gauge.size)
+        line, active = predict_and_correct(
+            system, old, gauge, least_gap, 16 * eps * magnitude, cautious=state.length < 0.1
         )
-
-        step, dual_change = direction.step, direction.duals - point.duals
-        share = 1 - jnp.clip(depth, knobs[4], knobs[3])
-        primal = share / jnp.maximum(_longest(point.slack, slack_change), share)
-        dual = share / jnp.maximum(_longest(point.duals, dual_change), share)
-        bent = damping @ step**2
-        if hessian is not None:
-            bent += step @ hessian @ step
-            both = jnp.minimum(primal, dual)
-            primal, dual = (
-                jnp.where(knobs[5] > 0, primal, both),
-                jnp.where(knobs[5] > 0, dual, both),
-            )
-        line = Line(
-            step,
-            direction.rise + rows.piece * direction.level,
-            slack_change,
-            dual_change,
-            progress=0.75 * jnp.abs(bent) + knobs[1] * total,
-            noise=16 * eps * magnitude,
-        )
-        distance = jnp.max(jnp.abs(step))
-        # A norm has no derivative at zero, where users start: move just beside such a point.
-        blind = ~jnp.isfinite(distance + primal + dual + line.progress)
-        aside = eps**0.75 * extent(x) * jnp.sin(jnp.arange(1, x.size + 1, dtype=x.dtype))
-        still = jax.tree.map(jnp.zeros_like, line)
-        line = select(blind, replace(still, x=aside, noise=jnp.full_like(total, jnp.inf)), line)
-        lengths = jnp.where(blind, 1, primal), jnp.where(blind, 1, dual)
-        trial = search(problem, rows, point, line, lengths, running, knobs)
+        distance = jnp.max(jnp.abs(line.x))
+        blind = ~jnp.isfinite(distance + line.longest + line.progress)
+        line = select(blind, _aside(old), line)
+        point, length, calls = search(problem, rows, old, line, running)
 
         # A step that the damping held back says little about the distance left.
         reach = distance * (1 + 1000 * jnp.minimum(distance / state.trust, 1))
-        gauge = replace(
-            gauge,
-            size=size,
-            reach=jnp.where(blind, gauge.reach, reach),
-            slope=jnp.where(blind, gauge.slope, steep + curved),
-            sensitivity=jnp.nan_to_num(jnp.abs(trial.point.x) @ constraint_slopes(rows, slopes)),
-        )
-        slope = rows.slope_at(problem, trial.point.x, trial.point.duals)
-        active = active | (rows.piece * trial.point.duals > 0.5)
-        report = certify(self, problem, rows, trial.point, slope, gauge, active)
-
+        gauge = select(blind, state.gauge, replace(gauge, reach=reach))
+        slope = rows.slope_at(problem, point.x, point.duals)
+        report = certify(self, problem, rows, point, slope, gauge, active)
+        separated = failures.separated(problem, rows, old, slopes, gauge)
+        progress = state.progress.after(report, blind, separated)
         nonconvex = ~system.convex
-        if hessian is not None:
-            change = trial.length * line.values
+        if not rows.affine:
             nonconvex |= ~blind & failures.below_tangent(
-                point, trial.point.values, change, magnitude + size
+                old, point.values, length * line.values, magnitude + gauge.size
             )
-        travelled = extent(trial.point.x) / state.origin
-        unbounded = only_if(
-            running & report.feasible & (travelled > eps**-0.6),
-            lambda _: (
-                failures.runs_away(problem, rows, slopes, hessian, step)
-                | ((travelled > min(1e30, eps**-2)) & (report.objective < objective))
-            ),
-            jnp.asarray(False),
+        travelled = jnp.where(running & report.feasible, extent(point.x) / state.origin, 0)
+        solved = problem.is_solved(report, self.tolerance(report.objective, gauge.size))
+        result = first_result(
+            (nonconvex, RESULTS.nonconvex),
+            (solved, RESULTS.max_steps),  # No failure is reported, and the loop declares success.
+            (failures.runs_away(system, slopes, line.x, travelled), RESULTS.unbounded),
+            *progress.verdicts(),
         )
-        separated = failures.separated(problem, rows, point, slopes, gauge)
-        progress = _advance(state.progress, report, blind, separated)
-        solved = problem.is_solved(report, self.tolerance(report.objective, size))
-        report = replace(
-            report,
-            result=first_result(
-                (nonconvex, RESULTS.nonconvex),
-                (solved, RESULTS.max_steps),
-                (unbounded, RESULTS.unbounded),
-                (progress.separated >= 3, RESULTS.infeasible),
-                ((progress.blind >= 3) & jnp.isinf(gauge.reach), RESULTS.nonfinite),
-                (progress.idle >= PATIENCE, RESULTS.stalled),
-            ),
-            oracle_calls=state.report.oracle_calls + trial.count,
-            newton_steps=state.report.newton_steps + 1,
-        )
-        held_back = (trial.length < 0.1 * primal) & ~blind
-        trust = jnp.where(held_back, 3 * trial.length * distance, 10 * state.trust)
-        trust = jnp.clip(trust, eps * extent(x), extent(trial.point.x) / eps)
+        held_back = (length < 0.1 * line.longest) & ~blind
+        trust = jnp.where(held_back, 3 * length * distance, 10 * state.trust)
         return replace(
             state,
-            point=trial.point,
+            point=point,
             slope=slope,
             gauge=gauge,
-            trust=trust,
-            length=trial.length,
+            trust=jnp.clip(trust, eps * extent(point.x), extent(point.x) / eps),
+            length=length,
             progress=progress,
-            report=report,
+            report=replace(
+                report,
+                result=result,
+                oracle_calls=state.report.oracle_calls + calls,
+                newton_steps=state.report.newton_steps + 1,
+            ),
         )
 
     def report(self, problem: Problem, state: State) -> Report:
@@ -289,21 +154,3 @@ class PrimalDualCuts(AbstractSolver[State]):
 
     def finish(self, problem: Problem, state: State, report: Report) -> Report:
         return replace(report, memory=Memory(state.point, report.result == RESULTS.max_steps))
-
-
-def _advance(
-    old: Progress, report: Report, blind: Bool[Array, ""], separated: Bool[Array, ""]
-) -> Progress:
-    residual = report.gap if report.residual is None else report.residual
-    objective = jnp.where(report.feasible, report.objective, jnp.inf)
-    lower = objective < old.objective - 100 * jnp.finfo(objective.dtype).eps * jnp.abs(objective)
-    closer = residual < 0.9 * old.residual
-    nearer = ~report.feasible & (report.infeasibility < 0.99 * old.infeasibility)
-    return Progress(
-        jnp.where(lower, objective, old.objective),
-        jnp.where(closer, residual, old.residual),
-        jnp.where(nearer, report.infeasibility, old.infeasibility),
-        jnp.where(lower | closer | nearer, 0, old.idle + 1),
-        jnp.where(blind, old.blind + 1, 0),
-        jnp.where(separated, old.separated + 1, 0),
-    )

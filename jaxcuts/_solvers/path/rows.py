@@ -26,6 +26,11 @@ class Point(eqx.Module):
     slack: Stacked
     duals: Stacked
 
+    @property
+    def total(self) -> Float[Array, ""]:
+        """The sum of dual × slack, which is the gap at a centre."""
+        return jnp.sum(self.duals * self.slack)
+
 
 class Rows(eqx.Module):
     """What a solve learns about its rows once. The order is pieces, inequalities, lower, upper.
@@ -103,11 +108,13 @@ class Rows(eqx.Module):
             return self.slopes @ duals[: self.smooth]
         return jax.vjp(lambda x: self.smooth_values(problem, x), x)[1](duals[: self.smooth])[0]
 
-    def hessian_at(self, problem: Problem, x: Vector, duals: Stacked) -> Array | None:
-        """The derivative of `slope_at`, or `None` if it is zero."""
-        if self.affine:
-            return None
-        return jax.jacfwd(lambda x: self.slope_at(problem, x, duals))(x)
+    def derivatives(
+        self, problem: Problem, x: Vector, duals: Stacked
+    ) -> tuple[Slopes, Float[Array, "size size"] | None]:
+        """The slopes, and the derivative of `slope_at`, which is `None` if it is zero."""
+        if self.slopes is not None:
+            return self.slopes, None
+        return self.slopes_at(problem, x), jax.jacfwd(lambda x: self.slope_at(problem, x, duals))(x)
 
     def bend(self, problem: Problem, x: Vector, step: Vector) -> Stacked:
         """Each row's second derivative along `step`."""
@@ -141,6 +148,17 @@ class Rows(eqx.Module):
         bounds = jnp.split(stacked[self.smooth :], len(sides)) if sides else []
         inequality = None if problem.inequality is None else stacked[self.pieces : self.smooth]
         return Duals(stacked[: self.pieces], inequality, **dict(zip(sides, bounds, strict=True)))
+
+
+def extent(x: Vector) -> Float[Array, ""]:
+    """The size of x, and at least 1."""
+    return jnp.maximum(1, jnp.max(jnp.abs(x)))
+
+
+def beside(x: Vector) -> Vector:
+    """A tiny step off a point with no derivative, such as 0 for a norm, where users start."""
+    pattern = jnp.sin(jnp.arange(1, x.size + 1, dtype=x.dtype))
+    return float(jnp.finfo(x.dtype).eps) ** 0.75 * extent(x) * pattern
 
 
 def stack(rows: Duals) -> Array:

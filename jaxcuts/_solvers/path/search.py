@@ -16,10 +16,13 @@ MOST_TRIALS = 40
 
 
 class Line(eqx.Module):
-    """The change in each part of a point over a full step, as the linear model has it.
+    """A direction, as the linear model has it.
 
     Attributes:
-        progress: the fall in the objective and the gap that the model expects of a full step.
+        x: the change in x over a full step, as `values` and `slack` are theirs.
+        duals: the new duals, which do not depend on how far x moves.
+        longest: the share of a full step that keeps the slacks positive.
+        progress: the error that the model may make on a full step, for the fall that it promises.
         noise: the rounding error of the weighted rows.
     """
 
@@ -27,6 +30,7 @@ class Line(eqx.Module):
     values: Stacked
     slack: Stacked
     duals: Stacked
+    longest: Scalar
     progress: Scalar
     noise: Scalar
 
@@ -34,73 +38,58 @@ class Line(eqx.Module):
 class Trial(eqx.Module):
     """A point on the line. `strain` is the model's error there over the error allowed."""
 
-    point: Point
+    x: Vector
+    values: Stacked
+    slack: Stacked
     length: Scalar
     strain: Scalar
     count: Int[Array, ""]
 
 
 def _try(
-    problem: Problem, rows: Rows, start: Point, line: Line, length: Scalar, dual_length: Scalar
-) -> tuple[Point, Scalar]:
+    problem: Problem, rows: Rows, start: Point, line: Line, length: Scalar, count: Array
+) -> Trial:
     x = inside(start.x + length * line.x, problem.lower, problem.upper)
     values = rows.values(problem, x)
     planned = start.slack + length * line.slack
-    duals = start.duals + dual_length * line.duals
-    duals = duals / jnp.sum(rows.piece * duals)
     # The level rises with the pieces' common curvature, and further if a piece would cross it.
-    top = rows.largest_piece(values)
-    common = (rows.piece * duals) @ (values - top + planned)
-    level = jnp.maximum(common, rows.largest_piece(values - top + KEPT * planned))
-    slack = jnp.where(rows.piece > 0, jnp.maximum(top - values + level, KEPT * planned), -values)
+    common = jnp.sum(rows.piece * line.duals * (values + planned))
+    level = jnp.maximum(common, rows.largest_piece(values + KEPT * planned))
+    slack = jnp.where(rows.piece > 0, jnp.maximum(level - values, KEPT * planned), -values)
+    weights, allowed = start.duals, line.progress
     if problem.inequality is not None:
-        met = False if rows.affine else -values >= KEPT * planned
-        slack = jnp.where(rows.inequality & ~jnp.asarray(met), planned, slack)
-
-    weights = jnp.where(rows.inequality, jnp.maximum(start.duals, duals), start.duals)
-    error = weights @ (values - start.values - length * line.values) + (level - common)
-    allowed = line.progress
-    if problem.inequality is not None:
-        allowed += (
-            0.5 * jnp.where(rows.inequality, weights, 0) @ jnp.abs(start.values + start.slack)
-        )
-    strain = error / (length * allowed + line.noise)
-    return Point(x, values, slack, duals), jnp.where(jnp.isfinite(error), strain, jnp.inf)
+        met = jnp.asarray(False) if rows.affine else -values >= KEPT * planned
+        slack = jnp.where(rows.inequality & ~met, planned, slack)
+        weights = jnp.where(rows.inequality, jnp.maximum(weights, line.duals), weights)
+        excess = jnp.where(rows.inequality, jnp.abs(start.values + start.slack), 0)
+        allowed += 0.5 * jnp.sum(weights * excess)
+    strain = jnp.zeros_like(common)
+    if not rows.affine:
+        error = jnp.sum(weights * (values - start.values - length * line.values)) + level - common
+        strain = error / (length * allowed + line.noise)
+    sound = jnp.isfinite(common + strain)
+    return Trial(x, values, slack, length, jnp.where(sound, strain, jnp.inf), count)
 
 
 def search(
-    problem: Problem,
-    rows: Rows,
-    start: Point,
-    line: Line,
-    lengths: tuple[Scalar, Scalar],
-    running: Bool[Array, ""],
-    knobs,
-) -> Trial:
-    """Backtrack until what the linear model missed is less than the progress that it promised.
+    problem: Problem, rows: Rows, start: Point, line: Line, running: Bool[Array, ""]
+) -> tuple[Point, Scalar, Int[Array, ""]]:
+    """The next point, the share of the full step that led there, and the number of trials.
 
-    With one piece this is Armijo's rule. If no length passes, the trial stays at `start`.
+    It backtracks until what the linear model missed is less than the progress that it promised.
+    With one piece that is Armijo's rule. If no length passes, x stays where it is.
     """
-    longest, dual_longest = lengths
-
-    def rejected(trial: Trial) -> Bool[Array, ""]:
-        return ~(trial.strain <= 1)
 
     def shorten(trial: Trial) -> Trial:
-        cut = jnp.clip(0.7 / jnp.where(jnp.isnan(trial.strain), jnp.inf, trial.strain), 0.1, 0.7)
-        length = jnp.where(trial.count == 0, longest, cut * trial.length)
-        dual_length = dual_longest * (length / longest) ** knobs[6]
-        point, strain = _try(problem, rows, start, line, length, dual_length)
-        return Trial(point, length, strain, trial.count + 1)
+        cut = jnp.clip(0.7 / trial.strain, 0.1, 0.7)
+        length = jnp.where(trial.count == 0, line.longest, cut * trial.length)
+        return _try(problem, rows, start, line, length, trial.count + 1)
 
-    trial = Trial(start, longest, jnp.full_like(longest, jnp.inf), jnp.zeros((), jnp.int32))
-    if rows.affine:
-        trial = shorten(trial)
-        failed = ~jnp.isfinite(jnp.sum(trial.point.values))
-    else:
-        trial = while_loop(
-            lambda trial: running & rejected(trial) & (trial.count < MOST_TRIALS), shorten, trial
-        )
-        failed = rejected(trial)
-    length = jnp.where(failed, 0, trial.length)
-    return Trial(select(failed, start, trial.point), length, trial.strain, trial.count)
+    def go_on(trial: Trial) -> Bool[Array, ""]:
+        return running & (trial.strain > 1) & (trial.count < MOST_TRIALS)
+
+    zero, count = jnp.zeros_like(line.longest), jnp.zeros((), jnp.int32)
+    stay = Trial(start.x, start.values, start.slack, zero, zero + jnp.inf, count)
+    last = shorten(stay) if rows.affine else while_loop(go_on, shorten, stay)
+    trial = select(last.strain > 1, stay, last)
+    return Point(trial.x, trial.values, trial.slack, line.duals), trial.length, last.count

@@ -12,8 +12,8 @@ from ..._core.report import Duals, Scalar, Start, Vector
 from ..._core.solver import AbstractSolver
 from ..._numerics.box import inside
 from ..._numerics.control import select
-from .certificate import Gauge, balance, constraint_slopes, extent, violations
-from .rows import Point, Rows, Stacked, stack
+from .certificate import Gauge, balance, constraint_slopes, leftover, violations
+from .rows import Point, Rows, Stacked, extent, stack
 
 
 class Memory(eqx.Module):
@@ -30,7 +30,10 @@ def _finite(array: Array) -> Array:
 def first_gauge(solver: AbstractSolver, problem: Problem, rows: Rows, point: Point) -> Gauge:
     """What is known before any Newton system: the scale of each constraint."""
     x = point.x
-    slopes = _finite(constraint_slopes(rows, rows.slopes_at(problem, x)))
+    slopes = jnp.zeros((x.size, 0), x.dtype)
+    if problem.inequality is not None:
+        slopes = _finite(rows.slopes_at(problem, x))
+    slopes = constraint_slopes(rows, slopes)
     sizes = jnp.maximum(1, jnp.abs(x)) @ slopes + jnp.abs(violations(problem, rows, point))
     return Gauge(
         size=jnp.zeros((), x.dtype),
@@ -41,19 +44,24 @@ def first_gauge(solver: AbstractSolver, problem: Problem, rows: Rows, point: Poi
     )
 
 
-def _slack(problem: Problem, rows: Rows, x: Vector, values: Stacked, margin: Scalar) -> Stacked:
+def _slack(
+    problem: Problem, rows: Rows, x: Vector, values: Stacked, margin: Scalar, length: Scalar
+) -> Stacked:
     """Slacks that put the level `margin` above the pieces, and give each inequality room."""
     slack = jnp.where(rows.piece > 0, rows.largest_piece(values) - values + margin, -values)
     if problem.inequality is None:
         return slack
     slopes = _finite(rows.slopes_at(problem, x))
-    room = rows.pad(jnp.linalg.norm(slopes, axis=0) * extent(x))
+    room = rows.pad(jnp.linalg.norm(slopes, axis=0) * length)
     room = jnp.maximum(jnp.abs(values), room)
     return jnp.where(rows.inequality, jnp.where(room > 0, room, 1), slack)
 
 
-def cold_point(problem: Problem, rows: Rows, x: Vector) -> Point:
-    """A point at which every dual × slack is the same, and large beside the likely gap."""
+def cold_point(problem: Problem, rows: Rows, x: Vector, length: Scalar) -> tuple[Point, Vector]:
+    """A point at which every dual × slack is the same, and large beside the gap over `length`.
+
+    The slope that comes with it is that of the mean piece.
+    """
     values = rows.values(problem, x)
     top = rows.largest_piece(values)
     uniform = rows.piece / jnp.sum(rows.piece)
@@ -61,10 +69,27 @@ def cold_point(problem: Problem, rows: Rows, x: Vector) -> Point:
     slope = _finite(rows.slope_at(problem, x, uniform))
     steepest = jnp.max(jnp.abs(slope))
     norm = steepest * jnp.linalg.norm(slope / jnp.where(steepest > 0, steepest, 1))
-    margin = jnp.maximum(spread, norm * extent(x))
+    margin = jnp.maximum(spread, norm * length)
     margin = jnp.maximum(margin, jnp.finfo(x.dtype).eps ** 0.5 * jnp.abs(top))
-    slack = _slack(problem, rows, x, values, jnp.where(margin > 0, margin, 1))
-    return Point(x, values, slack, 1 / (slack * jnp.sum(rows.piece / slack)))
+    slack = _slack(problem, rows, x, values, jnp.where(margin > 0, margin, 1), length)
+    return Point(x, values, slack, 1 / (slack * jnp.sum(rows.piece / slack))), slope
+
+
+def roomy_point(problem: Problem, rows: Rows, cold: Point) -> Point:
+    """A start for a linear programme, as far inside its bounds as its constraints are distant.
+
+    From a start that is small beside the answer, every step would be cut short.
+    """
+    assert rows.slopes is not None
+    norms = jnp.linalg.norm(constraint_slopes(rows, rows.slopes), axis=0)
+    distances = jnp.abs(violations(problem, rows, cold)) / jnp.where(norms > 0, norms, jnp.inf)
+    # A geometric mean ignores the odd huge limit that stands for none.
+    far = distances > extent(cold.x)
+    logs = jnp.where(far, jnp.log(jnp.where(far, distances, 1)), 0)
+    typical = jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(far.astype(logs.dtype)), 1))
+    length = jnp.clip(typical, extent(cold.x), extent(cold.x) * jnp.finfo(logs.dtype).eps ** -0.5)
+    x = inside(cold.x, problem.lower, problem.upper, length)
+    return cold_point(problem, rows, x, length)[0]
 
 
 def warm_point(
@@ -89,9 +114,12 @@ def warm_point(
     point = replace(cold, duals=duals)
 
     top = rows.largest_piece(values)
-    slope, multipliers = balance(problem, rows, point, rows.slope_at(problem, x, duals))
-    left = slope + rows.on_bounds(problem, duals, -1)
-    left = _finite(left if rows.free is None else jnp.where(rows.free, left, 0))
+    slope = rows.slope_at(problem, x, duals)
+    left, multipliers = (
+        leftover(problem, rows, point, slope),
+        balance(problem, rows, point, slope)[1],
+    )
+    left = _finite(left)
     gap = duals @ jnp.abs(values - rows.piece * top) + 0.1 * jnp.linalg.norm(left) * extent(x)
     if problem.equality is not None and multipliers is not None:
         gap += jnp.abs(multipliers) @ jnp.abs(problem.equality(x))

@@ -1,0 +1,116 @@
+"""`vmap` over all devices, with bounded memory."""
+
+import functools
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import AxisType, Mesh, PartitionSpec
+from jaxtyping import Array, PyTree
+
+#: By default a device takes this much input at a time, and at most `MOST_INSTANCES`.
+CHUNK_BYTES = 2**26
+MOST_INSTANCES = 4096
+
+
+def batch(
+    f: Callable[..., PyTree], *, mesh: Mesh | None = None, chunk: int | None = None
+) -> Callable[..., PyTree]:
+    """Map `f` over the leading axis of every array that it is given, as `jax.vmap` does.
+
+    The result is compiled and differentiable, and takes a batch of any size.
+
+    Args:
+        f: a function of one instance. It closes over whatever the instances share.
+        mesh: the devices to spread the batch over, along all of its axes. All devices by default.
+        chunk: how many instances a device works on at once, which bounds its working memory.
+    """
+    if chunk is not None and not (isinstance(chunk, numbers.Integral) and chunk > 0):
+        raise ValueError(f"`chunk` must be a positive Python integer, but is {chunk!r}.")
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, but is {mesh!r}.")
+
+    @functools.wraps(f)
+    def mapped(*args: PyTree, **keywords: PyTree) -> PyTree:
+        return _batch(f, mesh, chunk, (args, keywords))
+
+    return mapped
+
+
+def _batch_size(arrays: PyTree) -> int:
+    shapes = [leaf.shape for leaf in jax.tree.leaves(arrays)]
+    if not shapes or () in shapes or len({shape[0] for shape in shapes}) > 1:
+        raise ValueError(
+            "`batch` needs arrays with one leading axis of the same size, but their shapes are "
+            f"{shapes}. Let the function close over data that the instances share."
+        )
+    return shapes[0][0]
+
+
+def _resize(rows: Array, size: int) -> Array:
+    """Rows are added by repeating the last, which is sure to be a valid instance."""
+    extra = size - len(rows)
+    if extra <= 0:
+        return rows if extra == 0 else rows[:size]
+    return jnp.concatenate([rows, jnp.broadcast_to(rows[-1:], (extra, *rows.shape[1:]))])
+
+
+def _in_chunks(one: Callable[[PyTree], PyTree], chunk: int, arrays: PyTree) -> PyTree:
+    size = _batch_size(arrays)
+    if size <= chunk:
+        return jax.vmap(one)(arrays)
+    # Equal chunks compile once. The last overlaps the one before, so no input is copied.
+    count = -(-size // chunk)
+    chunk = -(-size // count)
+
+    def advance(answers: PyTree, start: Array) -> tuple[PyTree, None]:
+        part = jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, start, chunk), arrays)
+        update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(update, answers, jax.vmap(one)(part)), None
+
+    like = jax.eval_shape(one, jax.tree.map(lambda rows: rows[0], arrays))
+    blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), like)
+    return lax.scan(advance, blank, np.minimum(np.arange(count) * chunk, size - chunk))[0]
+
+
+@eqx.filter_jit
+def _batch(f: Callable[..., PyTree], mesh: Mesh | None, chunk: int | None, given: Any) -> PyTree:
+    arrays, constants = eqx.partition(given, eqx.is_array)
+    size, others = _batch_size(arrays), []
+
+    @jax.jit
+    def one(instance: PyTree) -> PyTree:
+        args, keywords = eqx.combine(instance, constants)
+        answer, other = eqx.partition(f(*args, **keywords), eqx.is_array_like)
+        others.append(other)
+        return answer
+
+    if chunk is None:
+        weight = sum(math.prod(a.shape[1:]) * a.dtype.itemsize for a in jax.tree.leaves(arrays))
+        chunk = min(max(CHUNK_BYTES // max(weight, 1), 1), MOST_INSTANCES)
+    local = functools.partial(_in_chunks, one, chunk)
+    if mesh is None:
+        meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays))
+        mesh = next((found for found in meshes if not found.empty), None)  # pyright: ignore
+    if mesh is None:
+        mesh = Mesh(np.array(jax.devices()), ("batch",))
+    if mesh.size == 1 or size == 0 or jax.sharding.get_abstract_mesh().manual_axes:
+        return eqx.combine(local(arrays), others[0])
+
+    spec = PartitionSpec(mesh.axis_names)
+    if AxisType.Explicit in mesh.axis_types:
+        if jax.typeof(jax.tree.leaves(arrays)[0]).sharding.spec[:1] not in ((), (None,)):
+            arrays = jax.sharding.reshard(arrays, jax.NamedSharding(mesh, spec))
+        elif isinstance(mesh, Mesh):
+            # Only automatic axes let the compiler shard a batch that does not divide evenly.
+            mesh = Mesh(mesh.devices, mesh.axis_names)
+    arrays = jax.tree.map(lambda rows: _resize(rows, size + -size % mesh.size), arrays)
+    # With the check on, a gradient inside `f` would be summed over the devices.
+    spread = jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    return eqx.combine(jax.tree.map(lambda rows: _resize(rows, size), spread(arrays)), others[0])

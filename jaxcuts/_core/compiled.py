@@ -1,0 +1,40 @@
+"""The compilation boundary of an entry point."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+from jax.sharding import PartitionSpec
+from jaxtyping import PyTree
+
+from .._numerics.control import checking_leaks
+
+T = TypeVar("T")
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """`eqx.filter_jit` for a function that returns arrays alone."""
+    cached = eqx.filter_jit(function)
+
+    def call(*inputs: PyTree) -> T:
+        arrays, static = eqx.partition(inputs, eqx.is_array)
+
+        def on_arrays(arrays: PyTree) -> T:
+            if checking_leaks():
+                # The cache's keys are the user's functions, which may close over traced values.
+                return jax.jit(lambda arrays: function(*eqx.combine(arrays, static)))(arrays)
+            return cached(*eqx.combine(arrays, static))
+
+        meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays))
+        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        if mesh is None:
+            return on_arrays(arrays)
+        # Solvers do not state the sharding of each intermediate, so they leave it to the compiler.
+        with jax.sharding.use_abstract_mesh(mesh):
+            automatic = jax.sharding.auto_axes(
+                on_arrays, axes=mesh.explicit_axes, out_sharding=PartitionSpec()
+            )
+            return jax.jit(automatic)(arrays)
+
+    return call
