@@ -46,7 +46,7 @@ def netlib(name):
 
 
 def planted(seed, free=0, nonnegative=0, second_order=(0, 3), psd=0, rows=5):
-    """A problem with a planted primal-dual solution and an interior, and that solution."""
+    """A problem with a planted primal-dual solution and an interior."""
     rng = np.random.default_rng(seed)
     blocks = {}  # The cone, the optimum, its dual slack, and an interior point.
     if free:

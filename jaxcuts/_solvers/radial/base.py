@@ -49,13 +49,18 @@ class AbstractRadial(AbstractSolver):
 
     def report(self, problem: Problem, state: Any) -> Report:
         best, proof, size = state.best, state.record.proof, state.record.size
-        bound, radius = geometry_of(problem, best.x).bound(proof, best.x)
+        geometry = geometry_of(problem, best.x)
+        bound, radius = geometry.bound(proof, best.x)
         bound = jnp.where(best.feasible, bound, -jnp.inf)
         objective = jnp.where(best.feasible, best.objective, 0)
         tolerance = self.tolerance(objective, size)
-        margin = tolerance + epsilon(size) ** 0.5 * (size + jnp.abs(objective))
+        # Rounding in the equalities can put the objective below the optimum by this much.
+        pull = proof.duals.equality
+        unearned = 0 if pull is None else jnp.abs(pull @ geometry.residual(best.x))
+        residual = jnp.maximum(objective - bound, unearned)
+        margin = tolerance + unearned + epsilon(size) ** 0.5 * (size + jnp.abs(objective))
         convex = isinstance(problem, ConicProblem)
-        solved = (objective - bound <= tolerance) & (state.result == RESULTS.uncertified)
+        solved = (residual <= tolerance) & (state.result == RESULTS.uncertified)
         result = first_result(
             ((not convex) & (proof.at(best.x) > best.objective + margin), RESULTS.nonconvex),
             (~solved, state.result),
@@ -75,6 +80,7 @@ class AbstractRadial(AbstractSolver):
             infeasibility=best.infeasibility,
             stationarity=jnp.where(jnp.isfinite(bound), largest(leftover), jnp.inf),
             duals=duals,
+            residual=residual,
             result=result,
             oracle_calls=state.calls,
         )

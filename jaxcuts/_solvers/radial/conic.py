@@ -119,7 +119,7 @@ class ConicGeometry(Geometry):
     def _rounding(self, x: Vector) -> Rows:
         """The residual that rounding alone explains at points like `x`."""
         terms = row_norms(lambda signs: self.linear(self.cone.magnitudes(x) * signs), x)
-        return 64 * epsilon(x) * (terms + jnp.abs(self.target))
+        return 16 * epsilon(x) * (terms + jnp.abs(self.target))
 
     def _point(self, x: Vector, rounding: Rows, inside: Flag | bool = True) -> Point:
         residual = jnp.abs(self.residual(x))
@@ -140,7 +140,10 @@ class ConicGeometry(Geometry):
             equality=None if self.problem.equality is None else multipliers,
             lower=slack - outside,
         )
-        reach = jnp.full_like(x, epsilon(x) ** -0.2) * largest(x)
+        # A variable with small coefficients must move far before its rows notice.
+        weights = reciprocal(self._rounding(x)) * 16 * epsilon(x)
+        columns = row_norms(lambda signs: transpose(self.linear, x)(weights * signs), weights)
+        reach = epsilon(x) ** -0.2 * jnp.maximum(largest(x), reciprocal(columns) / 10)
         return Proof(x, value, outside, reach, duals)
 
     def begin(self, start: Start, memory: PyTree) -> tuple[Vector, Point, _Record]:
@@ -163,7 +166,7 @@ class ConicGeometry(Geometry):
             multipliers = jnp.nan_to_num(start.duals.equality)
         record = _Record(
             proof=self._prove(multipliers, jnp.where(start.duals is None, centre, x)),
-            size=jnp.abs(self.cost) @ jnp.abs(first),
+            size=largest(self.cost) * largest(first),
             kept=independent_rows(self._unscaled, x),
             first=first,
             settled=jnp.asarray(False),
@@ -282,12 +285,11 @@ class ConicGeometry(Geometry):
         arrives = arrives | (stage.searching & (frame.depth > 0) & (soft <= frame.depth))
         step = self._transform(frame.root, direction)
         length = (1 - 16 * eps) * reciprocal(gauge)
-        # Rounding grows with the step, which may be far longer than the centre.
-        rounding = frame.rounding * (1 + length * largest(spectrum.values))
+        edge = frame.centre + length * step
         return Probe(
             value=soft + softness * barrier,
             gradient=gradient,
-            point=self._point(frame.centre + length * step, rounding, ~stage.searching),
+            point=self._point(edge, frame.rounding + self._rounding(edge), ~stage.searching),
             centre=frame.centre + step * reciprocal(jnp.where(arrives, frame.depth, soft)),
             progress=jnp.where(arrives, 1, frame.depth * reciprocal(soft)),
             centred=decrement <= _CENTRED,
@@ -319,7 +321,7 @@ class ConicGeometry(Geometry):
         gradient = gradient + mass * view.cost
         gauge = -spectrum.least
         step = (1 - 16 * eps) * reciprocal(gauge) * direction
-        rounding = view.rounding + 64 * eps * view.space.norms * jnp.linalg.norm(step)
+        rounding = view.rounding + 16 * eps * view.space.norms * jnp.linalg.norm(step)
         return Hit(
             gauge=gauge,
             gradient=jnp.where(largest(gradient) > 16 * eps * largest(outward), gradient, 0),

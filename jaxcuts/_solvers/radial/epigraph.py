@@ -149,7 +149,7 @@ class EpigraphGeometry(Geometry):
 
     def _rounding(self, x: Vector) -> Rows:
         terms = row_norms(lambda signs: self.linear(x * signs), x)
-        return 64 * epsilon(x) * (terms + jnp.abs(self.residual(x) - self.linear(x)))
+        return 16 * epsilon(x) * (terms + jnp.abs(self.residual(x) - self.linear(x)))
 
     def _point(self, x: Vector, values: Rows, rounding: Rows, usable: Flag | bool = True) -> Point:
         residual = jnp.abs(self.residual(x))
@@ -161,6 +161,10 @@ class EpigraphGeometry(Geometry):
     def _wiggle(self, x: Vector) -> Vector:
         """A step to a point beside `x`: the gradient of a norm is NaN at 0, where users start."""
         return epsilon(x) ** 0.5 * noise(x.shape, x.dtype) * jnp.maximum(1, jnp.abs(x))
+
+    def _steepness(self, x: Vector) -> Vector:
+        slope = jax.grad(self.problem.objective)(self.within_bounds(x + self._wiggle(x)))
+        return jnp.abs(jnp.where(jnp.isfinite(slope) & ~self.fixed, slope, 0))
 
     def _allowance(self, x: Vector, values: Rows) -> Rows:
         """What makes each inequality hold at `x` with room to spare, if it does not already."""
@@ -174,8 +178,7 @@ class EpigraphGeometry(Geometry):
         x, eps = start.x, epsilon(start.x)
         values = self.rows(x)
         point = self._point(x, values, self._rounding(x))
-        slope = jax.grad(self.problem.objective)(self.within_bounds(x + self._wiggle(x)))
-        slope = jnp.abs(jnp.where(jnp.isfinite(slope) & ~self.fixed, slope, 0))
+        slope = self._steepness(x)
         objective = jnp.abs(jnp.nan_to_num(jnp.max(values[: self.pieces]), posinf=0, neginf=0))
         size = jnp.maximum(objective, slope @ jnp.maximum(1, jnp.abs(x)))
         height = jnp.maximum(largest(slope), eps**0.5 * size)
@@ -272,7 +275,9 @@ class EpigraphGeometry(Geometry):
         touching = jnp.all(jnp.abs(residual) <= rounding) & jnp.all(centre.allowance == 0)
         searching = searching | ~touching
         objective = jnp.max(values[: self.pieces])
-        least = jnp.maximum(0.1 * tolerance, 1000 * eps * jnp.abs(objective))
+        slopes = jnp.sqrt(record.squares * reciprocal(record.probes))
+        grain = jnp.abs(objective) + centre.height * jnp.linalg.norm(slopes * x)
+        least = jnp.maximum(0.1 * tolerance, 100 * eps * grain)
         height = jnp.where(searching, centre.height, jnp.maximum(centre.height, least))
         top = jnp.where(self.is_piece & ~searching, objective + height, centre.allowance)
         fall = jnp.where(
@@ -282,7 +287,6 @@ class EpigraphGeometry(Geometry):
 
         # The metric evens out the curvature of the gauge: a bound's is known, and the rest is
         # taken from the slopes of the last stage, ignoring differences that may be chance.
-        slopes = jnp.sqrt(record.squares * reciprocal(record.probes))
         seen = slopes > 0
         logs = jnp.log(jnp.where(seen, jnp.maximum(slopes, eps**0.75 * largest(slopes)), 1))
         typical = jnp.sum(logs) / jnp.maximum(jnp.sum(seen.astype(x.dtype)), 1)
@@ -359,7 +363,7 @@ class EpigraphGeometry(Geometry):
             multipliers=jnp.concatenate([crossing.multipliers, pull]),
             mass=jnp.sum(crossing.multipliers[: self.pieces]),
         )
-        travel = 64 * epsilon(x) * frame.space.norms * jnp.linalg.norm(shift) / crossing.at
+        travel = 16 * epsilon(x) * frame.space.norms * jnp.linalg.norm(shift) / crossing.at
         found = jnp.isfinite(crossing.gauge) & ~jnp.asarray(searching)
         point = self._point(x, crossing.values, frame.rounding + travel, found)
         point = replace(
@@ -456,7 +460,8 @@ class EpigraphGeometry(Geometry):
         x = centre.x
         values = self.rows(x)
         objective = jnp.max(values[: self.pieces])
-        level = objective + jnp.maximum(centre.height, epsilon(x) ** 0.5 * jnp.abs(objective))
+        height = jnp.maximum(largest(self._steepness(x)), epsilon(x) ** 0.5 * jnp.abs(objective))
+        level = objective + jnp.where(height > 0, height, 1)
         if ceiling is not None:
             ceiling = jnp.asarray(ceiling, x.dtype)
             level = jnp.where(ceiling > objective, ceiling, level)

@@ -161,12 +161,15 @@ def cross(
         trial = gauge + change
         trusted = sound & (trial > low) & (trial < high) & ((old.calls < 6) | (old.calls % 3 != 0))
         keep = converged | (feasible & (~short | ~jnp.isfinite(old.high)))
+        # Where rounding hides the root, the bracket closes on it instead.
+        unresolved = jnp.all(jnp.abs(direction) * (high - low) <= eps * jnp.abs(x) * low * low)
+        closed = jnp.isfinite(high) & ((high - low <= enough) | (unresolved & (high < 1.01 * low)))
         return _Bracket(
             trial=jnp.where(trusted, trial, middle),
             low=low,
             high=high,
             found=select(keep, here, old.found),
-            done=converged | (low >= high * (1 - 16 * eps)) | (old.calls >= _MAX_TRIALS),
+            done=converged | closed | (old.calls >= _MAX_TRIALS),
             calls=old.calls + 1,
         )
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._core.problem import Problem
-from ..._core.report import Report, Start, Vector
+from ..._core.report import Duals, Report, Start, Vector
 from . import stages
 from .base import AbstractRadial, geometry_of
 from .conic import ConicProblem
@@ -17,7 +17,19 @@ from .geometry import Flag, epsilon
 from .stages import Stages
 
 #: The derivative of x factorises a dense matrix of this order at most.
-MAX_DIFFERENTIATED = 4096
+MAX_DIFFERENTIATED = 2048
+
+
+class _Centred(Problem):
+    """The problem at a point of its central path, whose conditions give the derivative of x."""
+
+    def gradient(self, x: Vector, duals: Duals) -> Vector:
+        if x.size > MAX_DIFFERENTIATED:
+            raise ValueError(
+                f"The derivative of x needs a dense matrix, so SmoothedRadial gives it for at most "
+                f'{MAX_DIFFERENTIATED} variables, not {x.size}. Pass `differentiate="objective"`.'
+            )
+        return super().gradient(x, duals)
 
 
 class SmoothedRadial(AbstractRadial):
@@ -74,9 +86,11 @@ class SmoothedRadial(AbstractRadial):
         )
         weight = jnp.max(jnp.concatenate(jax.tree.leaves(products)))
         floor = epsilon(weight) ** 0.5 * (jnp.abs(report.objective) + jnp.minimum(report.size, 1))
-        return replace(problem, smoothing=lax.stop_gradient(jnp.maximum(weight, floor)))
+        weight = lax.stop_gradient(jnp.maximum(weight, floor))
+        constraints = (problem.inequality, problem.equality, problem.lower, problem.upper)
+        return _Centred(problem.kind, problem.fn, *constraints, smoothing=weight)
 
     def refuses_derivative(self, problem: Problem, differentiate: str) -> str | None:
-        if differentiate == "objective" or not self._is_smooth(problem):
-            return super().refuses_derivative(problem, differentiate)
-        return None
+        return (
+            None if self._is_smooth(problem) else super().refuses_derivative(problem, differentiate)
+        )

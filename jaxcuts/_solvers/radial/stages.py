@@ -53,6 +53,7 @@ class Stages(eqx.Module):
         mark: `value` at the start of the window.
         standing: the objective and the gap when the stage opened.
         idle: the stages in a row that improved neither.
+        settled: whether any centre so far was feasible.
     """
 
     centre: PyTree
@@ -67,6 +68,7 @@ class Stages(eqx.Module):
     mark: Scalar
     standing: tuple[Scalar, Scalar]
     idle: Count
+    settled: Flag
     calls: Count
     result: RESULTS
 
@@ -89,6 +91,7 @@ def begin(geometry: Geometry, start: Start, memory: int) -> Stages:
         mark=infinity,
         standing=(infinity, infinity),
         idle=count,
+        settled=count > 0,
         calls=count + 2,
         result=RESULTS.max_steps,
     )
@@ -99,7 +102,7 @@ def _judge_search(geometry: Geometry, state: Stages, stage: Stage) -> tuple[Sear
     old, eps = state.search, epsilon(state.value)
     arrived = state.stage.searching & (old.progress >= 1)
     underway = state.stage.searching & ~arrived
-    left = jnp.where(underway, old.left * (1 - old.progress), 1)
+    left = jnp.where(stage.searching, old.left * jnp.where(underway, 1 - old.progress, 1), 1)
     arrivals = jnp.where(stage.searching, old.arrivals + arrived.astype(jnp.int32), 0)
     stages = jnp.where(stage.searching, old.stages + 1, 0)
     # The centres close in on the least infeasibility, as they would on any other optimum.
@@ -107,8 +110,10 @@ def _judge_search(geometry: Geometry, state: Stages, stage: Stage) -> tuple[Sear
     ended = converged | (stage.searching & (stage.broken | (stages > _SEARCH_STAGES)))
     closed_up = (underway & stage.touching) | (left < eps**geometry.search_depth)
     factorised = geometry.residual(state.best.x).size <= MAX_FACTORED_ROWS
+    # Near a set with no interior the scaled equalities become dependent, and arrivals are false.
+    nearly = (ended & (left < eps**0.5)) | ((arrivals > 4) & (left < eps**0.33))
     result = first_result(
-        (closed_up | (ended & (left < eps**0.5)), RESULTS.no_interior),
+        (closed_up | nearly, RESULTS.no_interior),
         (converged | ((arrivals > 4) & factorised), RESULTS.infeasible),
         (ended | (arrivals > 4), RESULTS.stalled),
     )
@@ -132,9 +137,10 @@ def _open(geometry: Geometry, state: Stages, tolerance: Tolerance) -> Stages:
     counts = stage.holding | (gap <= eps**0.5 * (record.size + jnp.abs(best.objective)))
     idle = jnp.where(improved, 0, state.idle + counts.astype(jnp.int32))
     failed = failure != RESULTS.max_steps
+    settled = state.settled | (~stage.searching & stage.point.feasible)
     stuck = (idle >= _PATIENCE) | stage.broken | failed
     result = first_result(
-        (best.feasible & stuck, RESULTS.uncertified),
+        (best.feasible & settled & stuck, RESULTS.uncertified),
         (stage.broken & (state.search.left == 1) & (search.left == 1), RESULTS.nonfinite),
         (failed, failure),
         (stuck, RESULTS.stalled),
@@ -153,6 +159,7 @@ def _open(geometry: Geometry, state: Stages, tolerance: Tolerance) -> Stages:
         mark=infinity,
         standing=(best.objective, jnp.minimum(gap, earlier_gap)),
         idle=idle,
+        settled=settled,
         calls=state.calls + stage.calls,
         result=result,
     )
@@ -176,7 +183,7 @@ def _probe(geometry: Geometry, state: Stages) -> Stages:
     result = first_result(
         (~going, state.result),
         (probe.endless & sound, RESULTS.unbounded),
-        (~jnp.isfinite(least) & best.feasible & (state.calls > 50), RESULTS.uncertified),
+        (~jnp.isfinite(least) & state.settled & (state.calls > 200), RESULTS.uncertified),
         (~jnp.isfinite(least), RESULTS.nonfinite),
     )
     progress = jnp.where(better, probe.progress, state.search.progress)

@@ -60,7 +60,7 @@ class RadialSubgradient(AbstractRadial):
             1/√(k + 2) with the step k.
         optimal_value: f*, which selects Algorithms B and 1. It sets the steps, and proves nothing.
         ceiling: f̂, for `minimise` and `minimax`. By default, or if it is not above the objective at
-            the interior point, it is that objective plus the largest entry of its gradient at `x0`.
+            the interior point, it is that objective plus the largest entry of its gradient there.
     """
 
     accuracy: Any = eqx.field(default=None, converter=number, kw_only=True)
@@ -95,9 +95,10 @@ class RadialSubgradient(AbstractRadial):
         view, downhill, level = geometry.view(search.centre, search.record, self.ceiling)
         best = search.best
 
-        # Any depth will do, as the first step moves out to the boundary. At zero the iterate is
-        # the centre, and it is optimal.
-        depth = jnp.maximum(search.record.size, jnp.abs(level))
+        # Any depth will do, as the first step moves out to the boundary.
+        depth = search.record.size
+        if not isinstance(problem, ConicProblem):
+            depth = level - problem.objective(search.centre.x)
         depth = jnp.where(depth > 0, depth, 1)
         steps = jnp.zeros((), jnp.int32)
         direction = depth * downhill

@@ -1,0 +1,155 @@
+"""Renegar's results, on real runs. Most use min ‖x‖ with A x = b, whose geometry is known."""
+
+import cvxpy
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.optimize
+
+import jaxcuts as jc
+from jaxcuts import cones
+
+STEPS = 4000
+RNG = np.random.default_rng(0)
+A, B = RNG.normal(size=(2, 6)), RNG.normal(size=2)
+NEAREST = np.linalg.pinv(A) @ B
+OFFSET = scipy.linalg.null_space(A) @ RNG.normal(size=4)
+INTERIOR = NEAREST + OFFSET
+OPTIMUM, CEILING = np.linalg.norm(NEAREST), np.linalg.norm(INTERIOR) + 3
+# The sublevel sets are balls about NEAREST.
+RATIO = 2 * np.linalg.norm(OFFSET) / (np.sqrt(CEILING**2 - OPTIMUM**2) - np.linalg.norm(OFFSET))
+# The same problem with x[0] as the level.
+COST, LIFTED, CENTRE = np.eye(7)[0], np.hstack([np.zeros((2, 1)), A]), np.append(CEILING, INTERIOR)
+
+
+def norm(x, polyhedral):
+    return jnp.where(polyhedral, jnp.max(jnp.abs(x)), jnp.linalg.norm(x))
+
+
+def equalities(x, _):
+    return A @ x - B
+
+
+def general(polyhedral=False, **options):
+    solver = jc.RadialSubgradient(ceiling=CEILING, rtol=0, atol=0, **options)
+    keywords = {"equality": equalities, "solver": solver, "max_steps": STEPS, "history": True}
+    return jc.minimise(norm, INTERIOR, np.array(polyhedral), **keywords)
+
+
+def conic(**options):
+    solver = jc.RadialSubgradient(rtol=0, atol=0, **options)
+    keywords = {"interior": CENTRE, "solver": solver, "max_steps": STEPS, "history": True}
+    return jc.conic(COST, LIFTED, B, cones.SecondOrder(), **keywords)
+
+
+def errors(solution, optimum=OPTIMUM):
+    """The relative error of the best of the iterates 0 to k."""
+    best = np.fmin.accumulate(np.asarray(solution.history.objective))
+    return (best - optimum) / (CEILING - optimum)
+
+
+@pytest.mark.parametrize("options", [{"accuracy": 0.02}, {"optimal_value": OPTIMUM}])
+def test_a_gives_the_iterates_of_2_and_b_those_of_1(options):
+    points, lifted = general(**options).history.x[:12], conic(**options).history.x[:12]
+    assert len(np.unique(points[np.isfinite(points[:, 0])], axis=0)) >= 8
+    np.testing.assert_allclose(points, lifted[:, 1:], atol=1e-9)
+
+
+def test_the_first_step_is_the_published_one():
+    value = np.linalg.norm(INTERIOR)
+    slope = OFFSET / value / (CEILING - value)
+    direction = -0.02 / 2 * slope / (slope @ slope)
+    alpha = scipy.optimize.brentq(
+        lambda a: np.linalg.norm(INTERIOR + a * direction) - CEILING - a * (value - CEILING), 0, 2
+    )
+    second = general(accuracy=0.02).history.x[1]
+    np.testing.assert_allclose(second, INTERIOR + alpha * direction, atol=1e-9)
+
+
+@pytest.mark.parametrize("accuracy", [0.3, 0.2, 0.1])
+def test_theorem_1_1(accuracy):
+    steps = 8 * RATIO**2 * (accuracy**-2 + np.log1p(RATIO) / np.log(4 / 3) / accuracy)
+    run = errors(general(accuracy=accuracy))
+    assert run[0] > accuracy >= run[int(np.ceil(steps))]
+
+
+@pytest.mark.parametrize("accuracy", [0.3, 0.1, 0.05])
+def test_theorem_1_2(accuracy):
+    odds = (1 - accuracy) / accuracy
+    steps = 4 * RATIO**2 * (4 / 3 * odds**2 + 4 * odds + np.log2(odds * RATIO) + 1)
+    run = errors(general(optimal_value=OPTIMUM))
+    assert run[0] > accuracy >= run[int(np.ceil(steps))]
+
+
+def test_b_converges_linearly_on_a_polyhedral_problem():
+    x = cvxpy.Variable(6)
+    optimum = cvxpy.Problem(cvxpy.Minimize(cvxpy.norm_inf(x)), [A @ x == B]).solve("HIGHS")
+    run = errors(general(polyhedral=True, optimal_value=optimum), optimum)
+    assert run[-1] < 1e-12
+    # Each further three digits cost about the same, where the general bound has a million times.
+    costs = np.diff([np.argmax(run < 10.0**-digits) for digits in (3, 6, 9, 12)])
+    assert costs.max() <= 1.5 * costs.min() + 3
+
+
+def greatest_least_eigenvalue(level):
+    x, least = cvxpy.Variable(7), cvxpy.Variable()
+    edge = x - least * CENTRE
+    constraints = [LIFTED @ x == B, x[0] == level, cvxpy.norm(edge[1:]) <= edge[0]]
+    return cvxpy.Problem(cvxpy.Maximize(least), constraints).solve("CLARABEL")
+
+
+def least_eigenvalue_at(level, point):
+    """Of the point at this level whose radial projection is `point`."""
+    x = CENTRE + (CEILING - level) / (CEILING - point[0]) * (point - CENTRE)
+    return float(cones.SecondOrder().lambda_min(x, CENTRE))
+
+
+@pytest.mark.parametrize("level", [-1.0, OPTIMUM, CEILING - 0.5])
+def test_lemma_2_4(level):
+    solution = conic(optimal_value=OPTIMUM)
+    lemma = (level - solution.objective) / (CEILING - solution.objective)
+    assert greatest_least_eigenvalue(level) == pytest.approx(lemma, abs=1e-6)
+    assert least_eigenvalue_at(level, np.asarray(solution.x)) == pytest.approx(lemma, abs=1e-9)
+
+
+@pytest.mark.parametrize("accuracy", [0.3, 0.1, 0.03])
+def test_proposition_2_5(accuracy):
+    solution, level = conic(accuracy=0.02), 1.0
+    best = greatest_least_eigenvalue(level)
+    points = np.asarray(solution.history.x[:100:4])
+    shortfalls = np.array([best - least_eigenvalue_at(level, point) for point in points])
+    near = shortfalls <= accuracy / (1 - accuracy) * (CEILING - level) / (CEILING - OPTIMUM)
+    assert near.any() and not near.all()
+    np.testing.assert_array_equal(near, errors(solution)[:100:4] <= accuracy)
+
+
+def test_every_reported_point_is_feasible():
+    points = np.asarray(conic(accuracy=0.02).history.x)
+    points = points[np.isfinite(points[:, 0])]
+    assert np.abs(points @ LIFTED.T - B).max() < 1e-14
+    assert np.all(points[:, 0] >= np.linalg.norm(points[:, 1:], axis=1) - 1e-14)
+
+
+def test_a_wrong_optimal_value_proves_nothing():
+    solution = general(optimal_value=OPTIMUM + 0.5)
+    assert solution.result == jc.RESULTS.uncertified
+    assert solution.lower_bound <= OPTIMUM + 1e-12
+
+
+def test_the_function_that_is_not_lipschitz():
+    def fn(x, _):
+        return jnp.where(x[0] > 0, x[0] ** 2 + x[1] ** 2 / x[0], jnp.inf)
+
+    solution = jc.minimise(fn, np.array([1.0, 2.0]), solver=jc.RadialSubgradient())
+    assert solution.x[0] > 0
+    assert solution.objective == pytest.approx(fn(solution.x, None))
+    assert solution.lower_bound <= 0 <= solution.objective < 1e-3
+
+
+@pytest.mark.parametrize(
+    "options", [{"accuracy": 1}, {"optimal_value": np.nan}, {"accuracy": 0.1, "optimal_value": 0}]
+)
+def test_a_bad_option_is_named(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        jc.RadialSubgradient(**options)
