@@ -1,7 +1,7 @@
 """Ridge regression by orthogonal projection, in the smaller of its two spaces."""
 
 import jax.numpy as jnp
-from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 
@@ -19,8 +19,10 @@ class Ridge:
         self._wide = rows < n
         tall = matrix.T if self._wide else matrix
         identity = jnp.eye(min(rows, n), dtype=matrix.dtype)
-        reflectors, self._scales = jnp.linalg.qr(jnp.concatenate([tall, identity]), mode="raw")
-        self._reflectors = reflectors.T
+        packed, scales = jnp.linalg.qr(jnp.concatenate([tall, identity]), mode="raw")
+        # Q = I − Vᵀ T⁻¹ V costs one product, where forming Q would cost another factorisation.
+        self._reflectors = jnp.triu(packed, 1) + jnp.eye(*packed.shape, dtype=matrix.dtype)
+        self._triangle = jnp.triu(self._reflectors @ self._reflectors.T, 1) + jnp.diag(1 / scales)
 
     def solve(
         self, target: Float[Array, " rows"], prior: Float[Array, " n"]
@@ -33,8 +35,10 @@ class Ridge:
         return z, target - fitted
 
     def _project(self, top: Array, bottom: Array) -> tuple[Array, Array]:
-        stacked = jnp.concatenate([top, bottom])[:, None]
-        rotated = lax.linalg.ormqr(self._reflectors, self._scales, stacked, transpose=True)
-        rotated = rotated.at[bottom.size :].set(0)
-        projection = lax.linalg.ormqr(self._reflectors, self._scales, rotated)[:, 0]
+        def reflect(vector: Array, transpose: bool) -> Array:
+            parts = solve_triangular(self._triangle, self._reflectors @ vector, int(transpose))
+            return vector - parts @ self._reflectors
+
+        rotated = reflect(jnp.concatenate([top, bottom]), True)
+        projection = reflect(rotated.at[bottom.size :].set(0), False)
         return projection[: top.size], projection[top.size :]

@@ -40,8 +40,9 @@ class Evidence(eqx.Module):
 
 def _gain(
     problem: Problem, record: Record, slope: Vector, terms: Vector, steepest: Vector, value: Scalar
-) -> tuple[Scalar, Scalar]:
-    """The most that `slope` can gain from the best point, and the radius within which it can.
+) -> tuple[Scalar, Scalar, Scalar]:
+    """The most that `slope` can gain from the best point, how much of that no bound stops, and the
+    radius within which it holds.
 
     The slope is a sum of `terms` in magnitude, and is not known beyond their rounding. A variable
     whose own slopes never exceed `steepest` gets room to change the function by `value`, however
@@ -55,8 +56,12 @@ def _gain(
     reach = jnp.maximum(radius, value / jnp.where(steepest > 0, steepest, jnp.inf))
     room = downhill_room(slope, x, problem.lower, problem.upper)
     bounded = room <= _USEFUL_BOUND * reach
-    gain = left @ jnp.where(bounded, room, 0) + norm(jnp.where(bounded, 0, left * reach))
-    return gain, jnp.where(jnp.all(bounded), jnp.inf, radius)
+    loose = norm(jnp.where(bounded, 0, left * reach))
+    return (
+        left @ jnp.where(bounded, room, 0) + loose,
+        loose,
+        jnp.where(jnp.all(bounded), jnp.inf, radius),
+    )
 
 
 def certify(
@@ -129,7 +134,7 @@ def certify(
     known = covered & jnp.isfinite(best.objective)
     objective = jnp.where(known, best.objective, 0)
     slope = pieces @ cuts.slope + used * row_slope
-    gain, radius = _gain(
+    gain, loose, radius = _gain(
         problem,
         record,
         slope,
@@ -138,7 +143,8 @@ def certify(
         jnp.abs(objective) + jnp.minimum(1, record.size),
     )
     bound = pieces @ heights + used * row_height - gain
-    bound = jnp.where(known & jnp.isfinite(bound), jnp.minimum(bound, objective), -jnp.inf)
+    highest = objective - jnp.finfo(x.dtype).eps * jnp.abs(objective)
+    bound = jnp.where(known & jnp.isfinite(bound), jnp.minimum(bound, highest), -jnp.inf)
 
     # Emptiness is a claim about all of space, so the slope left over must be next to nothing.
     slight = float(jnp.finfo(x.dtype).eps) ** 0.4
@@ -147,11 +153,11 @@ def certify(
         allowed = jnp.abs(equality) @ (record.equality_tolerance + 2 * record.equality_rounding(x))
         if sizes.inequalities:
             allowed += rows @ record.row_tolerance[jnp.maximum(cuts.source - sizes.pieces, 0)]
-        escape, within = _gain(problem, record, row_slope, row_terms, row_terms, row_height)
+        escape, leak, _ = _gain(problem, record, row_slope, row_terms, row_terms, row_height)
         empty = ~best.feasible & (row_height - escape > allowed)
-        empty &= jnp.isinf(within) | (escape <= slight * row_height)
+        empty &= leak <= slight * (row_height - escape)
     if problem.kind == "find_point":
-        empty |= (bound > record.tolerance(solver)) & (jnp.isinf(radius) | (gain <= slight * bound))
+        empty |= (bound > record.tolerance(solver)) & (loose <= slight * bound)
 
     low, high = sides(x, problem.lower, problem.upper)
     down = jnp.where(jnp.isfinite(low), jnp.maximum(slope, 0), 0)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 from ..._core.problem import Function, Problem
 from ..._core.report import Scalar, Vector
 from ..._numerics.box import inside
-from ..._numerics.control import select, while_loop
+from ..._numerics.control import select, vary, varying_axes, while_loop
 from ..._numerics.cut_store import Cuts
 from ..._numerics.digest import digest
 from ..._numerics.host import skip_unless
@@ -74,7 +74,7 @@ def _some_rows(
     values, pull = jax.lax.optimization_barrier(jax.vjp(steady(function), x))
     rows = choose(values).astype(jnp.int32)
     units = jax.nn.one_hot(rows, values.size, dtype=x.dtype)
-    return values, rows, jax.vmap(pull)(units)[0]
+    return values, rows, jax.vmap(pull)(vary(units, varying_axes(values)))[0]
 
 
 def all_rows(function: Function, x: Vector) -> tuple[Array, Array, Array]:
@@ -84,7 +84,11 @@ def all_rows(function: Function, x: Vector) -> tuple[Array, Array, Array]:
     if rows <= max(4 * x.size, 256):
         return _some_rows(function, x, lambda _: every)
     values, push = jax.linearize(steady(function), x)
-    return values, every, jax.vmap(push, out_axes=1)(jnp.eye(x.size, dtype=x.dtype))
+    return (
+        values,
+        every,
+        jax.vmap(push, out_axes=1)(vary(jnp.eye(x.size, dtype=x.dtype), varying_axes(x))),
+    )
 
 
 def _largest(function: Function, x: Vector, count: int, scale: ArrayLike) -> tuple[Array, ...]:
