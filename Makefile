@@ -1,0 +1,39 @@
+# Each target makes its own virtual environment under .venv/ on first use.
+PYTHON ?= python3
+VENV ?= .venv
+TESTS ?= tests
+
+.PHONY: demo test lint docs bench soak clean
+
+demo: $(VENV)/demo/ready
+	$(VENV)/demo/bin/python -m jaxcuts
+
+test: $(VENV)/test/ready
+	$(VENV)/test/bin/python -m pytest -n auto --maxprocesses 8 --dist loadfile $(TESTS)
+
+lint: $(VENV)/lint/ready
+	$(VENV)/lint/bin/ruff check .
+	$(VENV)/lint/bin/ruff format --check .
+	$(VENV)/lint/bin/pyright --pythonpath $(VENV)/lint/bin/python
+
+docs: $(VENV)/docs/ready
+	$(VENV)/docs/bin/mkdocs build --strict
+
+bench: $(VENV)/bench/ready
+	$(VENV)/bench/bin/python -m benchmarks.batched --write
+
+soak: $(VENV)/test/ready
+	$(VENV)/test/bin/python -m benchmarks.soak
+
+clean:
+	rm -rf $(VENV) site
+
+EXTRAS_test = [test]
+EXTRAS_lint = [lint,optimistix,plot,progress,scipy]
+EXTRAS_docs = [docs]
+EXTRAS_bench = [bench]
+
+$(VENV)/%/ready: pyproject.toml
+	$(PYTHON) -m venv $(VENV)/$*
+	$(VENV)/$*/bin/python -m pip install --quiet --no-compile --editable ".$(EXTRAS_$*)"
+	touch $@
