@@ -135,8 +135,8 @@ def _read_reply(reply: Any, rows: Shapes, dtype: Any) -> Replies:
     listed = isinstance(usage, list | tuple) and rows.shapes == ((flat.size,),)
     if not (Shapes.of(usage) == rows or listed or flat.size == rows.size == 1):
         raise ValueError(
-            f"A block's usage must be shaped like `limit`, "
-            f"{rows.structure.unflatten(rows.shapes)}, but has shape {jax.tree.map(np.shape, usage)}."
+            f"A block's usage has shape {jax.tree.map(np.shape, usage)}, but must be shaped like "
+            f"`limit`, {rows.structure.unflatten(rows.shapes)}."
         )
     return (
         jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(dtype), decision),

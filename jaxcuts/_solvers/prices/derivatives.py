@@ -45,10 +45,11 @@ def local_dual(market: Market, report: Report) -> Problem:
     """The dual as the largest of the basic points' branches, subject to those of the rays."""
     evidence: Evidence = report.evidence
     # At higher orders `report.x` moves with the data, but the branches must not move with it.
-    offsets = evidence.prices - lax.stop_gradient(report.x)[None]
+    answer = lax.stop_gradient(report.x)
 
     def branches(prices: Vector) -> Array:
-        columns, _ = _asked_again(market.blocks, prices[None] + offsets, evidence.block)
+        points = evidence.prices + (prices - answer)[None]
+        columns, _ = _asked_again(market.blocks, points, evidence.block)
         return -columns.value(prices)
 
     rays = None if report.duals.inequality is None else branches

@@ -26,7 +26,8 @@ class Master(eqx.Module):
         best: the column of highest dual value. Before there is one it holds only the start.
         first: the first column that was not a ray, which sets the scales.
         weights: of the columns. Those of the points sum to 1.
-        vertex: the prices at which the columns promise the highest dual value.
+        gap: the average's cost, with a penalty on what it breaks, less the best dual value.
+        vertex: the nearby prices at which the columns promise the highest dual value.
         promise: how far that is above the best one.
         basis: that of the weights, and that of the vertex.
     """
@@ -37,6 +38,7 @@ class Master(eqx.Module):
     first: Column
     weights: Float[Array, " columns"]
     basis: Int[Array, "2 rows+1"]
+    gap: Scalar
     vertex: Vector
     promise: Scalar
 
@@ -48,9 +50,9 @@ class Master(eqx.Module):
         size = min(10 * least, max(3 * least, _MOST_ENTRIES // max(entries, 1)))
         columns, decisions = jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), shapes)
         blank = replace(jax.tree.map(lambda leaf: leaf[0], columns), prices=prices)
-        promise = jnp.full((), jnp.inf, prices.dtype)
+        far = jnp.full((), jnp.inf, prices.dtype)
         basis = jnp.stack([no_basis(prices.size)] * 2)
-        return cls(columns, decisions, blank, blank, columns.cost, basis, prices, promise)
+        return cls(columns, decisions, blank, blank, columns.cost, basis, far, prices, far)
 
     @property
     def dual_value(self) -> Scalar:
@@ -87,6 +89,17 @@ class Master(eqx.Module):
         scale = jnp.abs(self.best.prices) + value / jnp.where(usage > 0, usage, jnp.inf)
         return jnp.where(scale > 0, scale, 1)
 
+    @property
+    def stride(self) -> Scalar:
+        """The distance from the best prices to the vertex, in units of their scale."""
+        return jnp.max(jnp.abs(self.vertex - self.best.prices) / self.price_scale)
+
+    def spare(self, market: Market) -> Vector:
+        """How much of each inequality's limit the average leaves unused, beyond rounding."""
+        average = self.average
+        unused = -average.excess > 16 * jnp.finfo(self.gap.dtype).eps * average.usage_size
+        return jnp.where(unused & jnp.isfinite(market.floor), -average.excess, 0)
+
     def slack(self) -> Float[Array, " columns"]:
         """How much dearer each column is at the best prices than what the blocks chose there."""
         level = jnp.where(self.columns.is_point, self.best.value(self.best.prices), 0)
@@ -116,53 +129,69 @@ class Master(eqx.Module):
 
         return jnp.any(old.is_point & new.is_point & (beats(old, new) | beats(new, old)))
 
-    def extended(
-        self, market: Market, column: Column, decisions: PyTree, running: Bool[Array, ""]
-    ) -> "Master":
-        """The master with a new column in place of the one of least worth, solved again."""
+    def _tilt(self, market: Market) -> Vector:
+        tilted = jnp.isfinite(market.floor) & (jnp.finfo(self.promise.dtype).eps < _TILT)
+        return jnp.where(tilted, _TILT * self.best.usage_size, 0)
+
+    def gain(self, market: Market, column: Column) -> Scalar:
+        """How much better than the best prices those of a point are."""
+        rise = column.value(column.prices) - self.dual_value
+        return rise - self._tilt(market) @ (column.prices - self.best.prices)
+
+    def extended(self, market: Market, column: Column, decisions: PyTree) -> "Master":
+        """The master with a new column in place of the one of least worth."""
         place = jnp.argmin(self.worth())
         columns, decisions = jax.tree.map(
             lambda stored, new: stored.at[place].set(new),
             (self.columns, self.decisions),
             (column, decisions),
         )
-        eps = float(jnp.finfo(column.cost.dtype).eps)
-        tilt = jnp.where(
-            jnp.isfinite(market.floor) & (eps < _TILT), _TILT * self.best.usage_size, 0
-        )
-        gain = column.value(column.prices) - self.dual_value
-        higher = column.is_point & (gain > tilt @ (column.prices - self.best.prices))
-        master = replace(
+
+        def imbalance(column: Column) -> Scalar:
+            idle = jnp.where(jnp.isfinite(market.floor), -column.excess * column.prices, 0)
+            return jnp.sum(market.violation(column.excess) * self.price_scale + jnp.abs(idle))
+
+        # Where rounding hides which value is higher, the usage still shows which prices are nearer.
+        blur = 2 * jnp.finfo(column.cost.dtype).eps * column.value_size(column.prices)
+        nearer = imbalance(column) < imbalance(self.best) / 2
+        higher = column.is_point & (self.gain(market, column) > jnp.where(nearer, -blur, blur))
+        return replace(
             self,
             columns=columns,
             decisions=decisions,
             best=select(higher, column, self.best),
             first=select(column.is_point & ~self.first.valid, column, self.first),
         )
-        # The box makes a broken coupling very dear instead of impossible.
-        prices = master.best.prices
-        reach = master.price_scale * eps**-0.2
-        program = Program(
-            normals=-columns.excess,
-            lift=columns.is_point.astype(prices.dtype),
-            # Rounding must not make a column look better than it is.
-            offsets=master.slack() + eps * columns.value_size(prices),
-            valid=columns.valid,
-            low=jnp.maximum(market.floor - prices, -reach),
-            high=reach,
+
+    def solved(self, market: Market, trust: Scalar, running: Bool[Array, ""]) -> "Master":
+        """With the best weights, and the best vertex within `trust` times the price scale."""
+        columns, prices = self.columns, self.best.prices
+        eps = float(jnp.finfo(prices.dtype).eps)
+        lift, rounding = columns.is_point.astype(prices.dtype), eps * columns.value_size(prices)
+
+        def solve(tilt: Vector, offsets: Array, distance: Scalar, basis: Array) -> Vertex:
+            reach = distance * self.price_scale
+            low = jnp.maximum(market.floor - prices, -reach)
+            normals = jnp.outer(lift, tilt) - columns.excess
+            program = Program(normals, lift, self.slack() + offsets, columns.valid, low, reach)
+            return lowest_vertex(program, basis, running)
+
+        # For the weights, a wide box makes a broken coupling very dear instead of impossible, and
+        # rounding counts against each column. The vertex keeps clear of the rays.
+        wide, tilt = jnp.asarray(eps**-0.2, prices.dtype), self._tilt(market)
+        both = jax.vmap(solve)(
+            jnp.stack([0 * tilt, tilt]),
+            jnp.stack([rounding, jnp.where(columns.is_ray, -8 * rounding, 0)]),
+            jnp.stack([wide, jnp.minimum(trust, wide)]),
+            self.basis,
         )
-
-        def solve(tilt: Vector, basis: Array) -> Vertex:
-            normals = program.normals + jnp.outer(program.lift, tilt)
-            return lowest_vertex(program._replace(normals=normals), basis, running)
-
-        both = jax.vmap(solve)(jnp.stack([0 * tilt, tilt]), self.basis)
-        total = both.weights[0] @ program.lift
-        solved = total > 0
+        total = both.weights[0] @ lift
+        found = total > 0
         return replace(
-            master,
-            weights=jnp.where(solved, both.weights[0] / jnp.where(solved, total, 1), self.weights),
-            basis=jnp.where(solved, both.basis, self.basis),
-            vertex=prices + jnp.where(solved, both.point[1], 0),
-            promise=jnp.where(solved, -both.height[1], jnp.inf),
+            self,
+            weights=jnp.where(found, both.weights[0] / jnp.where(found, total, 1), self.weights),
+            basis=jnp.where(found, both.basis, self.basis),
+            gap=jnp.where(found, -both.height[0], jnp.inf),
+            vertex=prices + jnp.where(found, both.point[1], 0),
+            promise=jnp.where(found, -both.height[1], jnp.inf),
         )

@@ -25,6 +25,8 @@ _MOST_ROWS = 500
 _POLISH = 1e-5
 #: Prices this many times their first scale make every cost negligible.
 _PROHIBITIVE = 1e15
+#: How far the master first moves the prices, in units of their scale.
+_TRUST = 0.01
 #: Who chooses the next prices.
 _DRIVER, _VERTEX, _MEAN, _PROBE = range(4)
 
@@ -41,7 +43,7 @@ class _State(eqx.Module):
     Attributes:
         verdict: how the driver has ended, or `max_steps` while it goes on.
         chooser: who chooses the next prices.
-        trust: how far towards the master's vertex to go, in units of the price scale.
+        trust: how far the master may move the prices, in units of their scale.
         polished: the calls since the answer was certified.
         idle: the calls since the master last improved, once the driver has ended.
     """
@@ -52,7 +54,7 @@ class _State(eqx.Module):
     recalled: _Memory | None
     chooser: Int[Array, ""]
     trust: Scalar
-    least_promise: Scalar
+    least_gap: Scalar
     polished: Int[Array, ""]
     idle: Int[Array, ""]
     calls: Int[Array, ""]
@@ -63,6 +65,11 @@ class _State(eqx.Module):
 def _market(problem: Problem) -> Market:
     assert isinstance(problem, Market)
     return problem
+
+
+def _margin(prices: Vector) -> float:
+    """A move of the prices, in units of their scale, that rounding cannot undo."""
+    return 16 * float(jnp.finfo(prices.dtype).eps)
 
 
 class PriceSearch(AbstractSolver[_State]):
@@ -111,8 +118,8 @@ class PriceSearch(AbstractSolver[_State]):
             master=Master.empty(market, x),
             recalled=recalled,
             chooser=jnp.int32(_DRIVER),
-            trust=infinity,
-            least_promise=infinity,
+            trust=jnp.asarray(_TRUST, x.dtype),
+            least_gap=infinity,
             polished=zero,
             idle=zero,
             calls=zero,
@@ -144,18 +151,14 @@ class PriceSearch(AbstractSolver[_State]):
 
     def _proposal(self, market: Market, state: _State) -> Vector:
         master = state.master
-        best = master.best.prices
-        step = master.vertex - best
-        length = jnp.max(jnp.abs(step) / master.price_scale)
+        best, mean = master.best.prices, master.average.prices
         # At the vertex itself blocks are torn between decisions, and rounding would choose. A
         # derivative needs the same choice again, so the prices stop just short.
-        short = 16 * jnp.finfo(best.dtype).eps
-        allowed = jnp.clip(length - short, length / 2, None)
-        share = jnp.minimum(allowed, state.trust) / jnp.where(length > 0, length, 1)
+        share = 1 - _margin(best) / jnp.maximum(master.stride, 2 * _margin(best))
         choices = [
             self.driver.propose(self._unasked(market, best), state.driver),
-            best + share * step,
-            master.average.prices,
+            best + share * (master.vertex - best),
+            jnp.where(master.spare(market) > 0, jnp.minimum(best, mean), mean),
             1e3 * best,
         ]
         return jnp.stack(choices)[state.chooser]
@@ -167,7 +170,8 @@ class PriceSearch(AbstractSolver[_State]):
         old = state.master
         prices = inside(prices, market.lower, None)
         column, decisions = market.blocks.ask(prices)
-        master = old.extended(market, column, decisions, running)
+        trust = self._trust(market, state, prices, column)
+        master = old.extended(market, column, decisions).solved(market, trust, running)
         cut, driver = as_cut(market, prices, column), self._tightened(self._tolerance(master))
 
         def drive(carry: tuple[PyTree, RESULTS, Array]) -> tuple[PyTree, RESULTS, Array]:
@@ -183,16 +187,17 @@ class PriceSearch(AbstractSolver[_State]):
         certified = self._certified(market, master)
         ended = verdict != RESULTS.max_steps
         rose = master.dual_value > old.dual_value
-        improved = (master.promise < 0.99 * state.least_promise) | (
+        improved = (master.gap < 0.99 * state.least_gap) | (
             master.dual_value > old.dual_value + self._tolerance(master)
         )
         idle = jnp.where(improved | ~ended, 0, state.idle + 1)
         lost = ended & ~master.best.valid
+        free = column.is_ray & (column.cost < 0) & jnp.all(market.violation(column.excess) == 0)
         result = first_result(
             (state.result != RESULTS.max_steps, state.result),
             (old.refutes(column, 10 * self._block_error(prices)), RESULTS.nonconvex),
             (self._prohibitive(master, column), RESULTS.infeasible),
-            (lost & (verdict == RESULTS.infeasible), RESULTS.unbounded),
+            (free | (lost & (verdict == RESULTS.infeasible)), RESULTS.unbounded),
             (lost & (verdict == RESULTS.nonfinite), RESULTS.nonfinite),
             (lost | (~certified & (idle > 20 + 5 * prices.size)), RESULTS.stalled),
         )
@@ -200,7 +205,7 @@ class PriceSearch(AbstractSolver[_State]):
         # A vertex is exact for linear blocks, and the mean of the prices is nearly so for smooth
         # ones. The mean is tried now and then, and for as long as it works.
         polished = jnp.where(certified, state.polished + 1, 0)
-        works = (state.chooser == _MEAN) & (master.promise < old.promise / 4)
+        works = (state.chooser == _MEAN) & (master.gap < old.gap / 4)
         due = jnp.where(certified, polished % 8 == 1, state.calls % 8 == 0)
         chooser = jnp.where(certified | ended, jnp.where(works | due, _MEAN, _VERTEX), _DRIVER)
         # A dual value that dwarfs every cost suggests that no price is high enough.
@@ -212,10 +217,8 @@ class PriceSearch(AbstractSolver[_State]):
             verdict=verdict,
             master=master,
             chooser=chooser.astype(jnp.int32),
-            trust=jnp.where(
-                state.chooser == _VERTEX, self._trust(old, prices, column), state.trust
-            ),
-            least_promise=jnp.where(improved, master.promise, state.least_promise),
+            trust=trust,
+            least_gap=jnp.where(improved, master.gap, state.least_gap),
             polished=polished,
             idle=idle,
             calls=state.calls + 1,
@@ -223,14 +226,20 @@ class PriceSearch(AbstractSolver[_State]):
             result=result,
         )
 
-    def _trust(self, old: Master, prices: Vector, column: Column) -> Scalar:
-        """Shorter after a step that lost more than the tolerance, and else longer."""
+    def _trust(self, market: Market, state: _State, prices: Vector, column: Column) -> Scalar:
+        """Shorter after a vertex that lost more than it promised, and longer after a good one."""
+        old = state.master
         length = jnp.max(jnp.abs(prices - old.best.prices) / old.price_scale)
-        lost = ~column.is_ray & (column.value(prices) < old.dual_value - self._tolerance(old))
-        trust = jnp.where(lost | ~column.valid, length / 4, 4 * length)
-        return jnp.where(
-            lost | ~column.valid | (old.promise > self._tolerance(old)), trust, jnp.inf
-        )
+        gain = jnp.where(column.is_point, old.gain(market, column), 0)
+        trust = jnp.where(gain > old.promise / 2, jnp.maximum(state.trust, 4 * length), state.trust)
+        trust = jnp.where(~column.valid | (gain < -old.promise), length / 2, trust)
+        # With nothing to gain nearby, only columns from further off can complete the proof.
+        barren = (state.polished == 0) & (old.promise < self._tolerance(old) / 100)
+        trust = jnp.where(barren & column.valid, jnp.minimum(4 * state.trust, 1), trust)
+        trust = jnp.maximum(trust, 8 * _margin(prices))
+        trust = jnp.where(state.chooser == _VERTEX, trust, state.trust)
+        # Repeated equalities leave a level direction, along which the prices must not run away.
+        return jnp.where(state.polished > 0, jnp.minimum(trust, _TRUST), trust)
 
     def _block_error(self, prices: Vector) -> Scalar:
         """The relative error allowed in a block's answer, which may itself come from a solver."""
@@ -277,9 +286,9 @@ class PriceSearch(AbstractSolver[_State]):
         market, master = _market(problem), state.master
         average, prices = master.average, master.best.prices
         residual = self._residual(market, master)
-        rounding = 8 * jnp.finfo(prices.dtype).eps * average.value_size(prices)
+        rounding = 4 * jnp.finfo(prices.dtype).eps * average.value_size(prices)
         exact = residual <= jnp.maximum(_POLISH * self._tolerance(master), rounding)
-        exact &= master.promise <= 4 * rounding
+        exact &= (master.promise <= rounding / 2) | (master.stride <= 4 * _margin(prices))
         done = exact | (state.polished > 10 + 5 * prices.size)
         objective = jnp.where(average.valid, average.cost, jnp.inf)
         return Report.at(
@@ -310,8 +319,7 @@ class PriceSearch(AbstractSolver[_State]):
         places = jnp.where(weights > 0, places, places[0])
         columns, decisions = jax.tree.map(lambda a: a[places], (master.columns, master.decisions))
         points, rays = jnp.where(columns.is_ray, 0, weights), jnp.where(columns.is_ray, weights, 0)
-        bounded = jnp.isfinite(market.floor)
-        spare = jnp.where(bounded, jnp.maximum(-average.excess, 0), 0)
+        spare = master.spare(market)
         duals = Duals(points, rays if market.blocks.has_rays else None, lower=spare)
         # A row is held if its share of the answer exceeds its relative slack.
         sizes = columns.value_size(prices)
@@ -319,9 +327,8 @@ class PriceSearch(AbstractSolver[_State]):
         active = Duals(
             held & columns.is_point,
             held & columns.is_ray if market.blocks.has_rays else None,
-            lower=spare * master.price_scale > prices * average.usage_size,
+            lower=spare * master.price_scale > jnp.abs(prices) * average.usage_size,
         )
-        active = replace(active, lower=active.lower & bounded)  # pyright: ignore
 
         kept = jax.lax.top_k(master.worth(), min(size, 3 * prices.size + 3))[1]
         waiting = master.columns.valid[kept] & ((master.weights[kept] > 0) | ~certified)
