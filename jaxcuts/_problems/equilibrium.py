@@ -4,9 +4,11 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .._core.compiled import compiled
 from .._core.flatten import Shapes, split_variables
 from .._core.implicit import solve
 from .._core.loop import Options
@@ -67,7 +69,7 @@ def equilibrium(
     return _equilibrium(operator, inputs, solver, options)
 
 
-@eqx.filter_jit
+@compiled
 def _equilibrium(
     operator: UserFunction, inputs: Inputs, solver: AbstractSolver, options: Options
 ) -> Solution:
@@ -76,7 +78,7 @@ def _equilibrium(
     def shaped_like_x(x: PyTree, args: Any) -> PyTree:
         value = operator(x, args)
         if isinstance(value, list | tuple) and eqx.is_array(x):
-            value = jax.numpy.asarray(value)
+            value = jnp.asarray(value)
         value = split_variables(value)[0]
         if Shapes.of(value) != layout.shapes:
             raise ValueError(

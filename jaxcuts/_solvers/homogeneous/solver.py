@@ -5,18 +5,20 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
+from ..._core.flatten import flatten, split_variables
 from ..._core.problem import Problem
-from ..._core.report import Duals, Report, Start, Vector
+from ..._core.report import Duals, Report, Scalar, Start, Vector
 from ..._core.results import RESULTS
+from ..._core.solution import Solution
 from ..._core.solver import check_range, number
 from ..._numerics.box import inside, sides
 from ..._numerics.control import select
 from ..._numerics.cut_store import Cuts, norm
 from ..cutting import AbstractCuttingPlanes, Answer, Record, Sizes, certify, query
 from . import monotone
-from .centre import ByRow, recentre
+from .centre import ByRow, proximity, recentre
 from .region import Region, bound_room, bound_slopes
 from .state import Call, Memory, State, offered, resumed
 from .watch import Watch
@@ -45,7 +47,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
     """
 
     cuts: int | None = eqx.field(static=True, default=None, kw_only=True)
-    deep: bool = eqx.field(static=True, default=True, kw_only=True)
+    deep: Any = eqx.field(default=True, converter=number, kw_only=True)
     centring: Any = eqx.field(default=0.25, converter=number, kw_only=True)
     accuracy: Any = eqx.field(default=0.25, converter=number, kw_only=True)
     max_cuts: int | None = eqx.field(static=True, default=None, kw_only=True)
@@ -59,6 +61,20 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
             value = getattr(self, name)
             if value is not None and (isinstance(value, bool) or value % 1 != 0 or value < 1):
                 raise ValueError(f"`{name}` must be a positive integer, but is {value!r}.")
+
+    @staticmethod
+    def proximity(solution: Solution, x: PyTree) -> Scalar:
+        """The paper's μ_k for the final cuts of `solution`: how far inside them `x` is on average.
+
+        It is measured in the cone, where `x` is a point of length 1, and tends to zero for every
+        `x` that the cuts leave.
+        """
+        if not isinstance(solution._memory, Memory):
+            raise ValueError("`solution` must come from HomogeneousACCPM, and not by `decompose`.")
+        region = solution._memory.state.region
+        position = region.shift(flatten(split_variables(x)[0], region.origin.dtype))
+        point = jnp.append(position, jnp.ones_like(region.radius))
+        return proximity(region.cone, point / norm(point))
 
     def _cuts_a_call(self, problem: Problem, x: Vector) -> tuple[int, int]:
         """How many cuts a call gives on the objective, and how many on the inequalities."""
@@ -186,6 +202,10 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         old, dtype = state.region, state.x.dtype
         centring, accuracy = jnp.asarray(self.centring, dtype), jnp.asarray(self.accuracy, dtype)
         room = self._room(problem, record, new, state.x)
+        deep = jnp.asarray(self.deep, bool)
+        # A query from elsewhere than the centre may have only a shallow cut to give.
+        elsewhere = jnp.any(new.point != state.x[None], axis=1)
+        new = new.only(deep | elsewhere | (room <= record.tolerance(self) / 16))
         region, entry, reentry, opposed = old.enter(new, room, centring, accuracy)
 
         grow = state.thin
@@ -200,7 +220,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         distance = region.distances(room, region.steepness)
         cone, depth = region.placed(distance, entry * old.radius / region.radius)
         is_bound = jnp.arange(len(room)) >= cuts.size
-        depth = depth if self.deep else jnp.where(is_bound, depth, 0)
+        depth = jnp.where(deep | is_bound, depth, 0)
         centre = recentre(cone, centring, depth, _PUSHES, is_bound, running)
 
         # Central cuts with no interior between them are a certificate by themselves, and so is a
