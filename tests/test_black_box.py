@@ -120,7 +120,7 @@ def test_gradients_match_differences_of_another_solver(name):
 
 
 def test_second_derivatives_through_constraints_and_an_oracle():
-    """The least of |x₀ − 3| + |x₁ − 2| with x₁ ≤ `top` on a disc is at its edge, with x₁ = `top`."""
+    """The least of |x₀ − 3| + |x₁ − 2| with x₁ ≤ `top` on a disc is where both bind."""
 
     def distance(x, _):
         offset = x - jnp.array([3.0, 2.0])

@@ -189,7 +189,10 @@ def test_lowers_for_accelerators_and_stays_on_them(platform):
 def test_ridge_solves_the_normal_equations(shape):
     rng = np.random.default_rng(0)
     matrix, target, prior = (rng.normal(size=size) for size in (shape, *shape))
-    z, residual = Ridge(jnp.asarray(matrix)).solve(jnp.asarray(target), jnp.asarray(prior))
+    ridge = Ridge(jnp.asarray(matrix))
+    hat = matrix @ np.linalg.solve(matrix.T @ matrix + np.eye(shape[1]), matrix.T)
+    np.testing.assert_allclose(ridge.leverage(), np.diag(hat))
+    z, residual = ridge.solve(jnp.asarray(target), jnp.asarray(prior))
     expected = np.linalg.solve(matrix.T @ matrix + np.eye(shape[1]), target @ matrix + prior)
     np.testing.assert_allclose(z, expected)
     np.testing.assert_allclose(residual, target - matrix @ expected)

@@ -2,9 +2,9 @@
 
 from typing import Literal
 
-import equinox as eqx
 from jaxtyping import Array, Bool, PyTree
 
+from .._core.compiled import compiled
 from .._core.implicit import solve
 from .._core.loop import Options
 from .._core.problem import Problem
@@ -69,7 +69,7 @@ def find_point(
     return _find_point(fn, inputs, solver, options)
 
 
-@eqx.filter_jit
+@compiled
 def _find_point(
     fn: UserFunction, inputs: Inputs, solver: AbstractSolver, options: Options
 ) -> Solution:

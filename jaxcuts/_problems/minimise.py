@@ -2,10 +2,10 @@
 
 from typing import Literal
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from .._core.compiled import compiled
 from .._core.implicit import solve
 from .._core.loop import Options
 from .._core.problem import Problem
@@ -70,7 +70,7 @@ def minimise(
     return _minimise(fn, inputs, solver, options)
 
 
-@eqx.filter_jit
+@compiled
 def _minimise(
     fn: UserFunction, inputs: Inputs, solver: AbstractSolver, options: Options
 ) -> Solution:

@@ -75,10 +75,15 @@ class Model(eqx.Module):
 
 
 class Centre(NamedTuple):
-    """A centre and its duals. A zero weight marks a row that it has not yet seen."""
+    """A centre and its duals. A zero weight marks a row that it has not yet seen.
+
+    Attributes:
+        leverage: how much the centre rests on each row, from 0 to 1, in any coordinates.
+    """
 
     step: Vector
     weights: Float[Array, " rows"]
+    leverage: Float[Array, " rows"]
     pressure: Float[Array, "sides size"]
     multipliers: Float[Array, " equalities"]
     barrier: Scalar
@@ -161,7 +166,7 @@ def _afresh(model: Model, old: Centre) -> Centre:
     return jax.tree.map(jnp.zeros_like, old)._replace(barrier=barrier)
 
 
-def _newton(model: Model, at: _Iterate) -> Callable[[Array], _Iterate]:
+def _newton(model: Model, at: _Iterate) -> tuple[Callable[[Array], _Iterate], Ridge]:
     """Factorise once. Returns the Newton direction towards any target for `slack · dual`.
 
     Subtracting each group's weighted mean slope eliminates the heights, and leaves a ridge
@@ -213,7 +218,7 @@ def _newton(model: Model, at: _Iterate) -> Callable[[Array], _Iterate]:
             multipliers=-heavy * misfit[:count],
         )
 
-    return direction
+    return direction, ridge
 
 
 def _longest(at: _Iterate, move: _Iterate) -> Scalar:
@@ -231,9 +236,9 @@ def recentre(model: Model, old: Centre, running: Bool[Array, ""]) -> Centre:
     def wanted(at: _Iterate) -> Scalar:
         return jnp.maximum(-jnp.sum(at.height) / model.emphasis, model.resolution) / terms
 
-    def newton(carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
-        at, count, _ = carry
-        direction = _newton(model, at)
+    def newton(carry: tuple) -> tuple[_Iterate, Array, Array, Ridge]:
+        at, count = carry[:2]
+        direction, ridge = _newton(model, at)
         barrier = jnp.maximum(wanted(at), _SHRINK * barrier_of(at))
         move = direction(barrier)
         # Mehrotra's correction for the product that the linearisation leaves out.
@@ -250,21 +255,30 @@ def recentre(model: Model, old: Centre, running: Bool[Array, ""]) -> Centre:
         done = sound & (length == 1) & (least > 0.2 * barrier_of(new))
         done &= (jnp.abs(barrier_of(new) / wanted(new) - 1) < 0.5) | ~jnp.any(model.live)
         done &= jnp.all(jnp.abs(_residual(model, new)) <= new.slack + barrier_of(new) * terms)
-        return select(sound, new, at), count + 1, done
+        return select(sound, new, at), count + 1, done, ridge
 
     def attempt(carry: tuple[Centre, Array]) -> tuple[Centre, Array]:
         old, _ = carry
         warm = old.converged
         limit = jnp.where(warm, jnp.int32(_WARM_STEPS), jnp.int32(_COLD_STEPS))
-        at, count, done = while_loop(
+        at = _start(model, select(warm, old, _afresh(model, old)))
+        shapes = jax.eval_shape(lambda at: _newton(model, at)[1], at)
+        ridge = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)
+        at, count, done, ridge = while_loop(
             lambda carry: running & ~carry[2] & (carry[1] < limit),
             newton,
-            (_start(model, select(warm, old, _afresh(model, old))), jnp.int32(0), jnp.array(False)),
+            (at, jnp.int32(0), jnp.array(False), ridge),
         )
         weights, pressure = _split(model, at.dual)
         count += old.newton_steps
         weights = model.normalise(weights)
-        new = Centre(at.step, weights, pressure, at.multipliers, barrier_of(at), done, count)
+        # The height of a group is a variable too, and was eliminated with these shares.
+        leverage = model.normalise(_split(model, at.dual / at.slack)[0])
+        leverage += ridge.leverage()[model.residual.size :][: weights.size]
+        leverage = jnp.where(jnp.isfinite(leverage), leverage, weights)
+        new = Centre(
+            at.step, weights, leverage, pressure, at.multipliers, barrier_of(at), done, count
+        )
         return new, warm & ~done
 
     return while_loop(lambda carry: carry[1], attempt, (old, running))[0]

@@ -134,6 +134,7 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
             centre=Centre(
                 step=jnp.zeros_like(x),
                 weights=jnp.zeros(plan.capacity + (plan.rows > 0), x.dtype),
+                leverage=jnp.zeros(plan.capacity + (plan.rows > 0), x.dtype),
                 pressure=jnp.zeros_like(room(problem, record, x)[0]),
                 multipliers=jnp.zeros(len(flat.normals), x.dtype),
                 barrier=zero,
@@ -291,7 +292,7 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
 
         centre = search.centre
         store, weights, slots = search.store.admit(
-            plan, cuts.only(usable), centre.weights[: plan.capacity], anchor.x, record.row_scale
+            plan, cuts.only(usable), centre, anchor.x, record.row_scale
         )
         centre = centre._replace(
             step=jnp.where(moves, 0, centre.step),

@@ -12,6 +12,7 @@ from ..._core.problem import Problem
 from ..._core.report import Vector
 from ..._numerics.cut_store import Cuts, Groups, norm, positive
 from ..cutting import WHOLE, Sizes
+from .centre import Centre
 
 #: Beyond this many variables, the default store is too small to do without aggregates.
 MOST_VARIABLES = 300
@@ -110,14 +111,15 @@ class Store(eqx.Module):
         return direct + self.shares * groups.spread(weights[:first])
 
     def admit(
-        self, plan: Plan, new: Cuts, weights: Array, anchor: Vector, row_scale: Array
+        self, plan: Plan, new: Cuts, centre: Centre, anchor: Vector, row_scale: Array
     ) -> tuple["Store", Float[Array, " cuts"], Int[Array, " new"]]:
-        """Put `new` in place of the lightest cuts.
+        """Put `new` in place of the cuts on which the centre rests least.
 
         Also returns the weights of the cuts that stay, and the row that each new one took, which
         is `capacity` if it was not needed.
         """
         cuts, slots = self.cuts, jnp.arange(plan.capacity, dtype=jnp.int32)
+        weights, leverage = centre.weights[: plan.capacity], centre.leverage[: plan.capacity]
         reserved = slots < plan.aggregates
         # Two tangents with one slope are one cut. That from the nearer point is the more exact.
         place, twin = new.matching(cuts.source, plan.sizes.pieces + plan.sizes.inequalities)
@@ -134,11 +136,12 @@ class Store(eqx.Module):
 
         groups = plan.groups(cuts.source)
         heaviest = weights >= groups.spread(groups.highest(weights, cuts.valid))
-        worth = jnp.where(cuts.valid, weights + heaviest.astype(weights.dtype), -1)
+        # Weight alone would not do: a steep cut from far away has little, yet holds the model up.
+        worth = jnp.where(cuts.valid, leverage + heaviest.astype(weights.dtype), -1)
         worth = jnp.where(reserved | repeated, jnp.inf, worth)
         homeless = new.valid & (home < 0)
-        lightest = jax.lax.top_k(-worth, new.size)[1]
-        slot = lightest[jnp.cumsum(homeless, dtype=jnp.int32) - 1]
+        least = jax.lax.top_k(-worth, new.size)[1]
+        slot = least[jnp.cumsum(homeless, dtype=jnp.int32) - 1]
         slot = jnp.where(homeless, slot, plan.capacity)
         dropped = jnp.zeros(plan.capacity, bool).at[slot].set(True, mode="drop")
 
