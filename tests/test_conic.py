@@ -47,6 +47,7 @@ def test_a_product_of_all_the_cones_at_any_scale(solver, dtype, error):
     c, A, b = jax.tree.map(lambda *rows: np.stack(rows).astype(dtype), *data)
     options = {"solver": solver, "max_steps": 3000, "history": True}
     solutions = jax.jit(jax.vmap(lambda *d: jc.conic(*d, problems[0].cone, **options)))(c, A, b)
+    solutions = jax.device_get(solutions)
     optima = np.array([p.optimum for p in problems]) * costs * sizes
     assert solutions.objective.dtype == dtype
     np.testing.assert_allclose(solutions.objective, optima, rtol=error)
@@ -89,7 +90,7 @@ def linear_programme(kind, seed=0):
 
 
 def solve(data, **options):
-    return jc.conic(*data, cones.Nonnegative(), throw=False, **options)
+    return jax.device_get(jc.conic(*data, cones.Nonnegative(), throw=False, **options))
 
 
 def highs(c, A, b):
@@ -101,7 +102,9 @@ def test_degenerate_linear_programmes(kind):
     c, A, b = data = linear_programme(kind)
     solution, optimum = solve(data), highs(*data).fun
     assert solution.success
-    assert solution.lower_bound - 1e-9 <= optimum == pytest.approx(solution.objective, rel=2e-6)
+    assert (
+        solution.lower_bound - 1e-9 <= optimum == pytest.approx(float(solution.objective), rel=2e-6)
+    )
     slack = c + A.T @ solution.multipliers.equality
     np.testing.assert_allclose(solution.multipliers.cone, slack, atol=1e-6)
     assert solution.multipliers.cone.min() >= 0
@@ -124,9 +127,8 @@ def test_failures_are_told_apart(kind, result):
         assert np.all(np.isfinite(solution.x))
 
 
-def test_no_interior_raises_a_message_that_says_so():
-    with pytest.raises(Exception, match="no interior point"):
-        jc.conic([1, 1, 1], [[1, 1, 0], [0, 1, 1]], [0, 1], cones.Nonnegative())
+def test_no_interior_has_a_message_that_says_so():
+    assert "no interior point" in jc.RESULTS[solve(linear_programme("no_interior")).result]
 
 
 def test_warm_starts():

@@ -124,13 +124,14 @@ def test_a_batch_with_kinks_in_float32(solver, error):
     problems = [problem("plain", 0), problem("plain", 1), problem("infeasible")]
     batch = jax.tree.map(lambda *rows: np.stack(rows).astype(np.float32), *(p[0] for p in problems))
     solutions = jax.jit(jax.vmap(lambda data: solve(data, jc.minimise, solver())))(batch)
+    solutions = jax.device_get(solutions)
     assert solutions.x.dtype == np.float32
     for index, (data, optimum) in enumerate(problems[:2]):
-        solution = jax.tree.map(lambda leaf, index=index: leaf[index], solutions)
+        solution = jax.tree.map(lambda leaf, index=index: leaf[index, ...], solutions)
         assert solution.objective == pytest.approx(optimum, rel=error, abs=error)
         assert solution.lower_bound <= optimum + 1e-5
         assert_always_feasible(solution, data, 2e-5)
-    assert jax.tree.map(lambda leaf: leaf[2], solutions.result) == jc.RESULTS.infeasible
+    assert jax.tree.map(lambda leaf: leaf[2, ...], solutions.result) == jc.RESULTS.infeasible
 
 
 def test_a_published_problem_with_no_nan_on_the_way():
@@ -148,11 +149,11 @@ def test_a_resumed_run_goes_on_as_if_it_had_not_stopped():
         solver = jc.RadialSubgradient(rtol=0, atol=0)
         return jc.minimise(known.fn, known.x0, solver=solver, **options)
 
-    stopped = run(max_steps=20, history=True)
+    stopped, whole = run(max_steps=20), run(max_steps=40, history=True)
     assert stopped.result == jc.RESULTS.uncertified
     resumed = run(max_steps=20, warm_start=stopped)
     assert resumed.objective < stopped.objective
-    assert resumed.objective == pytest.approx(run(max_steps=40).objective, rel=1e-10)
+    assert resumed.objective == pytest.approx(float(whole.history.objective[39]), rel=1e-10)
 
 
 def awkward(x, weights):

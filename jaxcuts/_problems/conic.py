@@ -11,6 +11,7 @@ import numpy as np
 from jax.experimental.sparse import JAXSparse
 from jaxtyping import Array, ArrayLike, PyTree
 
+from .._core.compiled import compiled
 from .._core.flatten import Shapes, as_arrays, flatten
 from .._core.implicit import solve
 from .._core.loop import Options
@@ -184,7 +185,7 @@ def _residual(x: PyTree, data: tuple) -> PyTree:
     return shapes.unflatten(flatten(image, dtype) - flatten(b, dtype))
 
 
-@eqx.filter_jit
+@compiled
 def _conic(inputs: Inputs, cone: ProductCone, solver: AbstractSolver, options: Options) -> Solution:
     layout = Layout(replace(inputs, equality=None))
     if inputs.equality is not None:

@@ -33,18 +33,20 @@ class ConicProblem(Problem):
 
 
 class _Record(eqx.Module):
-    """Attributes:
-    first: the first feasible centre, or until there is one the latest centre.
-    extent: the eigenvalue beyond which the barrier stops pushing, or a ray of optimal points
-        would draw the centres out for ever.
-    pull, mass: sums over the published method's steps, whose ratio is a dual estimate.
+    """What the solve has learnt.
+
+    Attributes:
+        first: the first centre on the central path, which the second feasible stage has.
+        extent: the eigenvalue beyond which the barrier stops pushing, or a ray of optimal points
+            would draw the centres out for ever.
+        pull, mass: sums over the published method's steps, whose ratio is a dual estimate.
     """
 
     proof: Proof
     size: Scalar
     kept: Bool[Array, " rows"]
     first: Vector
-    settled: Flag
+    stages: Count
     extent: Scalar
     pull: Rows
     mass: Scalar
@@ -169,7 +171,7 @@ class ConicGeometry(Geometry):
             size=largest(self.cost) * largest(first),
             kept=independent_rows(self._unscaled, x),
             first=first,
-            settled=jnp.asarray(False),
+            stages=jnp.asarray(2 * isinstance(memory, _Memory), jnp.int32),
             extent=30 * jnp.maximum(scale, largest(first)),
             pull=jnp.zeros_like(multipliers),
             mass=jnp.zeros_like(scale),
@@ -183,7 +185,7 @@ class ConicGeometry(Geometry):
 
     def remember(self, centre: Vector, record: _Record, solved: Flag) -> _Memory:
         # A finished solve is restarted for new data, whose path is not this near the boundary.
-        return _Memory(centre + jnp.where(solved, 0.01 * (record.first - centre), 0), record.first)
+        return _Memory(centre + jnp.where(solved, 0.05 * (record.first - centre), 0), record.first)
 
     def open(
         self, centre: Vector, record: _Record, best: Point, tolerance: Scalar, searching: Flag
@@ -240,8 +242,8 @@ class ConicGeometry(Geometry):
         record = replace(
             record,
             proof=select(searching, record.proof, proof),
-            first=jnp.where(record.settled | best.feasible, record.first, centre),
-            settled=record.settled | ~searching,
+            first=jnp.where(record.stages < 2, centre, record.first),
+            stages=record.stages + (~searching).astype(jnp.int32),
             extent=extent,
         )
         level = ~searching & (unit <= 4 * eps * largest(whole_cost))

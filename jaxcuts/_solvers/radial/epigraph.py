@@ -1,8 +1,4 @@
-"""A problem made of functions, as the epigraph of its objective over its feasible set.
-
-The centre is a point with a level above its objective (the paper's ē and f̂). The rows are the
-pieces, the inequalities and the bounds, in that order.
-"""
+"""A problem made of functions, as the epigraph of its objective over its feasible set."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,32 +8,34 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from ..._core.problem import Problem, weighted_sum
-from ..._core.report import Duals, Scalar, Start, Vector
-from ..._numerics.box import inside, pinned, sides
+from ..._core.problem import weighted_sum
+from ..._core.report import Scalar, Start, Vector
+from ..._numerics.box import sides
 from ..._numerics.control import only_if, select
 from ..._numerics.null_space import (
     NullSpace,
     independent_rows,
     noise,
     reciprocal,
-    row_norms,
     transpose,
 )
 from .bundle import Bundle, Cut
-from .geometry import Flag, Geometry, Hit, Point, Probe, Proof, Rows, Stage, blank, epsilon, largest
+from .geometry import Flag, Hit, Point, Probe, Proof, Rows, Stage, blank, epsilon, largest
 from .ray import CLEARANCE, Crossing, Rays, cross
+from .rows import RowGeometry
 
 #: The share of the gap that a stage aims to leave.
 _SHRINK = 0.15
 
 
 class _Centre(eqx.Module):
-    """Attributes:
-    height: of the level above the objective, which is also the depth that a stage aims for.
-    allowance: by how much each row may still exceed zero, in the search for an interior point.
-    aim: the share of the allowance and of the residual that the search aims to remove.
-    pressure: the weight that each row had in the last stage.
+    """A point inside the bounds, and a level above its objective: the paper's ē and f̂.
+
+    Attributes:
+        height: of the level above the objective, which is also the depth that a stage aims for.
+        allowance: by how much each row may still exceed zero, in the search for an interior point.
+        aim: the share of the allowance and of the residual that the search aims to remove.
+        pressure: the weight that each row had in the last stage.
     """
 
     x: Vector
@@ -48,10 +46,12 @@ class _Centre(eqx.Module):
 
 
 class _Record(eqx.Module):
-    """Attributes:
-    first: the start, with `level` the objective at the first feasible centre.
-    steepest: the largest slope seen along each variable.
-    squares: the sum of the stage's squared slopes, and `lengths` the metric made of the last's.
+    """What the solve has learnt.
+
+    Attributes:
+        first: the start, with `level` the objective at the first feasible centre.
+        steepest: the largest slope seen along each variable.
+        squares: the sum of the stage's squared slopes, and `lengths` the metric made of the last's.
     """
 
     proof: Proof
@@ -90,95 +90,14 @@ class _Frame(eqx.Module):
     runaway: Scalar
 
 
-class EpigraphGeometry(Geometry):
-    """A call evaluates the pieces and the inequalities once, with one derivative."""
-
-    search_depth = 1.5
-
-    def __init__(self, problem: Problem, x: Vector) -> None:
-        super().__init__(problem)
-        self.lower, self.upper = problem.lower, problem.upper
-        self.fixed = pinned(x, self.lower, self.upper)
-        # At a kink L-BFGS must learn the whole subspace that stays on it, and that takes a while.
-        self.kinked = problem.kind == "minimise"
-        self.memory = max(min(4 * x.size + 8, 200 if self.kinked else 50, 2**21 // x.size), 10)
-        self.window = min(3 * x.size + 20, 100) if self.kinked else 15
-        self.layout = jax.eval_shape(self._named_rows, x)
-        sizes = [leaf.size for leaf in jax.tree.leaves(self.layout)]
-        self.pieces = sizes[0]
-        self.functions = sum(sizes[: 1 if problem.inequality is None else 2])
-        index = jnp.arange(sum(sizes))
-        self.is_piece, self.is_bound = index < self.pieces, index >= self.functions
-
-    def _named_rows(self, x: Vector) -> Duals:
-        rows = self.problem.rows(x)
-        pieces = rows.weights if self.problem.groups is None else self.problem.objective(x)[None]
-        return replace(rows, weights=pieces, equality=None)
-
-    def rows(self, x: Vector) -> Rows:
-        return jnp.concatenate(jax.tree.leaves(self._named_rows(x)))
-
-    def within_bounds(self, x: Vector) -> Vector:
-        return inside(x, self.lower, self.upper)
-
-    def _split(self, multipliers: Rows) -> Duals:
-        """Name the multipliers of the rows and the equalities."""
-        leaves, structure = jax.tree.flatten(self.layout)
-        ends = [sum(leaf.size for leaf in leaves[: index + 1]) for index in range(len(leaves))]
-        *parts, equality = jnp.split(multipliers, ends)
-        equality = None if self.problem.equality is None else equality
-        return replace(structure.unflatten(parts), equality=equality)
-
-    def lagrangian(self, x: Vector, multipliers: Rows) -> Scalar:
-        return weighted_sum(multipliers, jnp.concatenate([self.rows(x), self.residual(x)]))
-
-    def _bound_slope(self, duals: Duals, like: Vector) -> Vector:
-        slope = jnp.zeros_like(like) if duals.upper is None else duals.upper
-        return slope if duals.lower is None else slope - duals.lower
-
-    def _slope(self, x: Vector, multipliers: Rows, searching: Flag | bool) -> Vector:
-        """Of the weighted functions. In the search the objective need not be defined at `x`."""
-        duals = self._split(multipliers)
-
-        def pulled(name: str) -> Vector:
-            pull = jax.vjp(lambda x: getattr(self._named_rows(x), name), x)[1]
-            return pull(getattr(duals, name))[0]
-
-        slope = jnp.where(searching, 0, pulled("weights"))
-        return slope if duals.inequality is None else slope + pulled("inequality")
-
-    def _rounding(self, x: Vector) -> Rows:
-        terms = row_norms(lambda signs: self.linear(x * signs), x)
-        return 16 * epsilon(x) * (terms + jnp.abs(self.residual(x) - self.linear(x)))
-
-    def _point(self, x: Vector, values: Rows, rounding: Rows, usable: Flag | bool = True) -> Point:
-        residual = jnp.abs(self.residual(x))
-        violation = jnp.max(values[self.pieces :], initial=0)
-        feasible = usable & (violation <= 0) & jnp.all(residual <= rounding)
-        objective = jnp.max(values[: self.pieces])
-        return Point.of(x, objective, jnp.maximum(violation, largest(residual)), feasible)
-
-    def _wiggle(self, x: Vector) -> Vector:
-        """A step to a point beside `x`: the gradient of a norm is NaN at 0, where users start."""
-        return epsilon(x) ** 0.5 * noise(x.shape, x.dtype) * jnp.maximum(1, jnp.abs(x))
-
-    def _steepness(self, x: Vector) -> Vector:
-        slope = jax.grad(self.problem.objective)(self.within_bounds(x + self._wiggle(x)))
-        return jnp.abs(jnp.where(jnp.isfinite(slope) & ~self.fixed, slope, 0))
-
-    def _allowance(self, x: Vector, values: Rows) -> Rows:
-        """What makes each inequality hold at `x` with room to spare, if it does not already."""
-        beside = self.within_bounds(x + self._wiggle(x))
-        spread = jnp.abs(self.rows(beside) - values) / epsilon(x) ** 0.5
-        spread = jnp.where(jnp.isfinite(spread) & (spread > 0), spread, 1)
-        tight = ~self.is_piece & ~self.is_bound & (values >= -64 * epsilon(x) * spread)
-        return jnp.where(tight, 2 * jnp.abs(values) + 0.01 * spread, 0)
+class EpigraphGeometry(RowGeometry):
+    """The stages, the rays and the proofs of a problem made of functions."""
 
     def begin(self, start: Start, memory: PyTree) -> tuple[_Centre, Point, _Record]:
         x, eps = start.x, epsilon(start.x)
         values = self.rows(x)
-        point = self._point(x, values, self._rounding(x))
-        slope = self._steepness(x)
+        point = self.candidate(x, values, self.rounding(x))
+        slope = self.steepness(x)
         objective = jnp.abs(jnp.nan_to_num(jnp.max(values[: self.pieces]), posinf=0, neginf=0))
         size = jnp.maximum(objective, slope @ jnp.maximum(1, jnp.abs(x)))
         height = jnp.maximum(largest(slope), eps**0.5 * size)
@@ -191,7 +110,7 @@ class EpigraphGeometry(Geometry):
         )
         none = jnp.zeros(values.size + self.residual(x).size, x.dtype)
         zero, zeros = jnp.zeros_like(size), jnp.zeros_like(x)
-        void = Proof(x, zero - jnp.inf, zeros, zeros, self._split(none))
+        void = Proof(x, zero - jnp.inf, zeros, zeros, self.split(none))
         record = _Record(
             proof=void,
             size=size,
@@ -209,7 +128,7 @@ class EpigraphGeometry(Geometry):
             memory = jax.tree.map(lambda leaf: leaf.astype(x.dtype), memory)
             centre, record = self._resume(centre, record, point, memory)
             values = self.rows(centre.x)
-        return replace(centre, allowance=self._allowance(centre.x, values)), point, record
+        return replace(centre, allowance=self.allowance(centre.x, values)), point, record
 
     def _resume(
         self, centre: _Centre, record: _Record, point: Point, old: _Memory
@@ -261,17 +180,11 @@ class EpigraphGeometry(Geometry):
             cuts.multipliers,
         )
 
-    def _rays(self, x: Vector, values: Rows, top: Rows, fall: Rows, searching: Flag | bool) -> Rays:
-        blocked = jnp.tile(self.fixed, (values.size - self.functions) // x.size)
-        ignored = jnp.concatenate([jnp.zeros(self.functions, bool), blocked])
-        ignored = ignored | (self.is_piece & searching)
-        return Rays(x, top, fall, jnp.where(ignored, jnp.inf, top - values))
-
     def open(
         self, centre: _Centre, record: _Record, best: Point, tolerance: Scalar, searching: Flag
     ) -> tuple[Stage, _Record]:
         x, eps = centre.x, epsilon(centre.x)
-        values, residual, rounding = self.rows(x), self.residual(x), self._rounding(x)
+        values, residual, rounding = self.rows(x), self.residual(x), self.rounding(x)
         touching = jnp.all(jnp.abs(residual) <= rounding) & jnp.all(centre.allowance == 0)
         searching = searching | ~touching
         objective = jnp.max(values[: self.pieces])
@@ -283,7 +196,7 @@ class EpigraphGeometry(Geometry):
         fall = jnp.where(
             searching, centre.aim * centre.allowance, jnp.where(self.is_piece, height, 0)
         )
-        rays = self._rays(x, values, top, fall, searching)
+        rays = self.rays(x, values, top, fall, searching)
 
         # The metric evens out the curvature of the gauge: a bound's is known, and the rest is
         # taken from the slopes of the last stage, ignoring differences that may be chance.
@@ -304,7 +217,7 @@ class EpigraphGeometry(Geometry):
 
         space = NullSpace.of(scaled, x, record.kept)
         repair = jnp.where(searching, -centre.aim * residual, 0)
-        point = self._point(x, values, rounding, ~searching)
+        point = self.candidate(x, values, rounding, ~searching)
         level = jnp.where(jnp.isfinite(record.level), record.level, point.objective)
         frame = _Frame(
             centre=replace(centre, height=height),
@@ -316,7 +229,7 @@ class EpigraphGeometry(Geometry):
             runaway=level - (record.size + jnp.abs(level)) / eps**1.5,
         )
         rows = reciprocal(centre.pressure @ centre.pressure)
-        first = jnp.clip(self._wiggle(x) * reciprocal(metric), -1e-3, 1e-3)
+        first = jnp.clip(self.wiggle(x) * reciprocal(metric), -1e-3, 1e-3)
         if self.kinked:
             # The last stage ended on its kinks, from which no line search gets anywhere.
             first = jnp.where(seen, 0.1 * noise(x.shape, x.dtype) / x.size**0.5, first)
@@ -353,8 +266,8 @@ class EpigraphGeometry(Geometry):
         crossing, calls = cross(self.rows, self.within_bounds, rays, direction, floor, softness)
 
         x = crossing.x
-        own = self._slope(x, crossing.multipliers, searching)
-        slope = own + self._bound_slope(self._split(crossing.multipliers), x)
+        own = self.slope(x, crossing.multipliers, searching)
+        slope = own + self.bound_slope(self.split(crossing.multipliers), x)
         gradient, pull = frame.space.project(scaled, frame.metric * slope)
         cut = Cut(
             point=x,
@@ -365,7 +278,7 @@ class EpigraphGeometry(Geometry):
         )
         travel = 16 * epsilon(x) * frame.space.norms * jnp.linalg.norm(shift) / crossing.at
         found = jnp.isfinite(crossing.gauge) & ~jnp.asarray(searching)
-        point = self._point(x, crossing.values, frame.rounding + travel, found)
+        point = self.candidate(x, crossing.values, frame.rounding + travel, found)
         point = replace(
             point,
             infeasibility=jnp.where(jnp.isfinite(crossing.gauge), point.infeasibility, jnp.inf),
@@ -415,16 +328,12 @@ class EpigraphGeometry(Geometry):
         worth = (jnp.abs(best.objective) + jnp.minimum(1, record.size)) / x.size
         return jnp.maximum(radius, worth * reciprocal(steepest))
 
-    def mixture(self, bundle: Bundle, best: Point, reach: Vector) -> Array:
-        low, high = sides(best.x, self.lower, self.upper)
-        return bundle.weights(best.x, best.objective, jnp.minimum(reach, high - low))
-
     def _mix(self, record: _Record, best: Point) -> _Record:
         x, bundle, reach = best.x, record.bundle, self.reach(record, best)
         weights = self.mixture(bundle, best, reach)
-        duals = self._split(weights @ bundle.cuts.multipliers)
+        duals = self.split(weights @ bundle.cuts.multipliers)
         # The bounds do best with the multipliers that the rest of the slope calls for.
-        slope = weights @ bundle.cuts.slope - self._bound_slope(duals, x)
+        slope = weights @ bundle.cuts.slope - self.bound_slope(duals, x)
         value = weights @ bundle.values_at(x)
         low, high = sides(x, self.lower, self.upper)
         if duals.lower is not None:
@@ -460,7 +369,7 @@ class EpigraphGeometry(Geometry):
         x = centre.x
         values = self.rows(x)
         objective = jnp.max(values[: self.pieces])
-        height = jnp.maximum(largest(self._steepness(x)), epsilon(x) ** 0.5 * jnp.abs(objective))
+        height = jnp.maximum(largest(self.steepness(x)), epsilon(x) ** 0.5 * jnp.abs(objective))
         level = objective + jnp.where(height > 0, height, 1)
         if ceiling is not None:
             ceiling = jnp.asarray(ceiling, x.dtype)
@@ -469,10 +378,10 @@ class EpigraphGeometry(Geometry):
         metric = (~self.fixed).astype(x.dtype)
         frame = _Frame(
             centre=centre,
-            rays=self._rays(x, values, top, fall, False),
+            rays=self.rays(x, values, top, fall, False),
             metric=metric,
             space=NullSpace.of(lambda step: self.linear(metric * step), x, record.kept),
-            rounding=2 * self._rounding(x),
+            rounding=2 * self.rounding(x),
             anchor=jnp.zeros_like(x),
             runaway=level - (record.size + jnp.abs(level)) / epsilon(x) ** 1.5,
         )

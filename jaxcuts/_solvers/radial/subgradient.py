@@ -23,9 +23,11 @@ _SEARCH_MEMORY = 10
 
 
 class _State(eqx.Module):
-    """Attributes:
-    level: the centre's level: f̂, or c·e.
-    direction, depth: the next iterate less the centre, in x and in the level.
+    """The iterate, and the centre from which it is seen.
+
+    Attributes:
+        level: the centre's level: f̂, or c·e.
+        direction, depth: the next iterate less the centre, in x and in the level.
     """
 
     centre: PyTree
