@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._core.compiled import compiled
 from .._core.flatten import Held, Shapes, as_arrays, flatten, working_dtype
 from .._core.implicit import solve
 from .._core.loop import Options
@@ -151,7 +152,7 @@ def _padded(rows: Vector, filler: float) -> Vector:
     return rows if rows.size else jnp.full(1, filler, rows.dtype)
 
 
-@eqx.filter_jit
+@compiled
 def _decompose(
     block: Block,
     args: PyTree,
@@ -182,13 +183,12 @@ def _decompose(
     # Many blocks are at their worst at a price of zero.
     x = jnp.where(x > lower, x, 0.01) if memory is None else inside(x, lower, None)
     try:
-        converted = eqx.filter_closure_convert(replies, x)
+        blocks = Blocks.of(replies, _padded(flatten(limit, dtype), np.inf))
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             "`block` could not be traced. Branch with `jnp.where`, and call NumPy or other host "
             'code through `jax.pure_callback(..., vmap_method="sequential")`.'
         ) from error
-    blocks = Blocks(converted, _padded(flatten(limit, dtype), np.inf))
     market = Market("decompose", blocks, lower=lower)
     outcome = solve(market, search, Start(x, None if memory is None else Duals(), memory), options)
 

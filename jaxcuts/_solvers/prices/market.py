@@ -1,12 +1,15 @@
 """Blocks tied by a few coupling rows, and their joint answer at given prices."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import eval_jaxpr
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..._core.closure import Closed
 from ..._core.problem import Problem
 from ..._core.report import Report, Scalar, Vector
 
@@ -53,8 +56,25 @@ class Column(eqx.Module):
 class Blocks(eqx.Module):
     """All the blocks and the limits. A row whose limit is +inf has no usage, and a price of 0."""
 
-    replies: Callable[[Vector], Replies]
+    traced: Closed
+    structure: Any = eqx.field(static=True)
     limit: Vector
+
+    @classmethod
+    def of(cls, replies: Callable[[Vector], Replies], limit: Vector) -> "Blocks":
+        """Traces `replies`, so that everything that it reads becomes a leaf."""
+        seen = []
+
+        def flat_replies(prices: Vector) -> Any:
+            leaves, structure = jax.tree.flatten(replies(prices))
+            seen.append(structure)
+            return leaves
+
+        return cls(Closed.of(flat_replies, limit), seen[-1], limit)
+
+    def replies(self, prices: Vector) -> Replies:
+        leaves = eval_jaxpr(self.traced.jaxpr, [], *self.traced.consts, prices)
+        return self.structure.unflatten(leaves)
 
     def __call__(self, prices: Vector) -> Float[Array, " 1"]:
         """The convex function that is minimised: the paper's h₁ = −h."""
@@ -63,7 +83,7 @@ class Blocks(eqx.Module):
 
     @property
     def has_rays(self) -> bool:
-        return jax.eval_shape(lambda prices: self.replies(prices), self.limit)[3] is not None
+        return self.structure.children()[3].num_leaves > 0
 
     def charged(self, prices: Array) -> Array:
         """The prices that the blocks see."""
