@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ._core.extras import import_extra
 from ._core.flatten import Shapes, flatten, split_variables
 from ._core.solution import History, Solution
+from ._numerics.kinks import steady
 
 __all__ = ["convergence", "gap", "plane"]
 
@@ -130,14 +131,15 @@ def plane(
     def height(x: Array) -> Array:
         return jnp.max(flatten(fn(eqx.combine(shapes.unflatten(x), constants), args), dtype))
 
-    grid = np.stack(np.meshgrid(*(np.linspace(*side, _GRID) for side in window)), axis=-1)
+    grid = np.stack(np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in window)), axis=-1)
     heights = jax.jit(jax.vmap(height))(grid.reshape(-1, 2).astype(dtype))
     heights = np.ma.masked_invalid(np.asarray(heights).reshape(_GRID, _GRID))
     # Levels at these quantiles are about evenly spaced in the plane, however fast `fn` grows.
     levels = np.unique(np.quantile(heights.compressed(), np.linspace(0.04, 0.98, _LEVELS) ** 2))
     ax.contour(grid[..., 0], grid[..., 1], heights, levels, colors="0.6", linewidths=0.6)
 
-    slopes = np.asarray(jax.jit(jax.vmap(jax.grad(height)))(path[:cuts].astype(dtype)), float)
+    gradient = jax.jit(jax.vmap(jax.grad(steady(height))))
+    slopes = np.asarray(gradient(path[:cuts].astype(dtype)), float)
     for point, slope in zip(path[:cuts], slopes, strict=True):
         if 0 < np.linalg.norm(slope) < np.inf:
             far = 2 * np.max(np.abs(window - point[:, None]))

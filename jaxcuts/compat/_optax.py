@@ -18,7 +18,7 @@ _BARRIER_PART = 0.01
 class WorstGroupState(NamedTuple):
     """The steps taken, and the weight of each group, shaped like the losses."""
 
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     weights: PyTree
 
 
@@ -62,7 +62,7 @@ def worst_group(
         seen = jnp.where(jnp.isfinite(losses), weights, 0)
         mean = seen @ jnp.where(seen > 0, losses, 0) / jnp.where(jnp.any(seen > 0), seen.sum(), 1)
         mu = _BARRIER_PART * jnp.abs(mean) / shapes.size if barrier is None else barrier
-        length = step_size(state.count) if callable(step_size) else step_size
+        length = step_size(state.steps) if callable(step_size) else step_size
         weights = scaled_step(
             weights,
             jnp.where(seen > 0, losses, mean),
@@ -70,6 +70,6 @@ def worst_group(
             jnp.asarray(length, dtype),
         )
         shaped = shapes.unflatten(weights)
-        return shaped, WorstGroupState(state.count + 1, shaped)
+        return shaped, WorstGroupState(state.steps + 1, shaped)
 
     return optax.GradientTransformation(init, update)

@@ -42,11 +42,11 @@ class Minimiser(optx.AbstractMinimiser):
         return self.solver.atol
 
     @property
-    def norm(self) -> Callable[[PyTree], Array]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def norm(self) -> Callable[[PyTree], Array]:  # pyright: ignore
         return optx.max_norm
 
     def init(
-        self, fn: Callable, y: PyTree, args: PyTree, options: dict[str, Any], *_: Any
+        self, fn: Callable, y: PyTree, args: PyTree, options: dict[str, Any], *_: Any, **__: Any
     ) -> Solution:
         """The whole solve, since jaxcuts has its own loop and its own derivative."""
         if _LIMIT not in options:
@@ -71,7 +71,7 @@ class Minimiser(optx.AbstractMinimiser):
             **constraints,  # pyright: ignore[reportArgumentType]
         )
 
-    def step(self, *_: Any) -> Any:
+    def step(self, *_: Any, **__: Any) -> Any:
         raise TypeError("This minimiser solves in `init`, so it cannot be stepped.")
 
     def terminate(
@@ -94,7 +94,8 @@ class Minimiser(optx.AbstractMinimiser):
         args: PyTree,
         options: Any,
         state: Solution,
-        *_: Any,
+        tags: Any,
+        result: Any,
     ) -> tuple[PyTree, Any, dict[str, Any]]:
         x = _like(y, state.x)
         return x, fn(x, args)[1], {"num_steps": state.stats.steps, "gap": state.gap}

@@ -74,7 +74,7 @@ def _mirrored(absolute: Any, count: int) -> np.ndarray:
     if mask.dtype == bool and mask.shape in ((), (count,)):
         return np.flatnonzero(np.broadcast_to(mask, count))
     if mask.dtype.kind in "iu" and mask.ndim == 0 and 0 <= mask <= count:
-        return np.arange(mask)
+        return np.arange(int(mask))
     raise ValueError(
         f"`absolute` must be a boolean, a count up to {count}, or {count} booleans: {absolute!r}."
     )

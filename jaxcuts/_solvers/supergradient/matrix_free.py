@@ -37,7 +37,7 @@ class _Conjugate(NamedTuple):
     step: Vector
     residual: Vector
     direction: Vector
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     curved: Bool[Array, ""]
 
 
@@ -57,7 +57,7 @@ def _newton_step(
     def go_on(c: _Conjugate) -> Bool[Array, ""]:
         hopeless = (largest * length) * (largest * jnp.linalg.norm(c.step)) > limit
         unsolved = jnp.linalg.norm(c.residual) > jnp.where(hopeless, 0.1, tight) * length
-        return running & c.curved & unsolved & (c.count < _PRODUCTS)
+        return running & c.curved & unsolved & (c.steps < _PRODUCTS)
 
     def advance(c: _Conjugate) -> _Conjugate:
         image = product(c.direction)
@@ -66,11 +66,11 @@ def _newton_step(
         stride = jnp.where(curved, squares / jnp.where(curved, curvature, 1), 0)
         residual = c.residual - stride * image
         direction = residual + (residual @ residual) / squares * c.direction
-        return _Conjugate(c.step + stride * c.direction, residual, direction, c.count + 1, curved)
+        return _Conjugate(c.step + stride * c.direction, residual, direction, c.steps + 1, curved)
 
     start = _Conjugate(0 * unit, -unit, -unit, jnp.zeros((), jnp.int32), jnp.array(True))
     end = while_loop(go_on, advance, start)
-    return largest * end.step, jnp.linalg.norm(end.residual) <= tight * length, end.count
+    return largest * end.step, jnp.linalg.norm(end.residual) <= tight * length, end.steps
 
 
 def _pressed(problem: Problem, x: Vector, slope: Vector) -> Bool[Array, " size"]:
@@ -161,7 +161,7 @@ def truncated_newton_answer(
 class _Descent(NamedTuple):
     x: Vector
     state: PyTree
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     best: Vector
     least: Scalar
 
@@ -202,12 +202,12 @@ def optax_answer(
         state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), state, d.state)
         x = inside(d.x + flatten(change, dtype), problem.lower, problem.upper)
         best, least = select(value <= d.least, (d.x, value), (d.best, d.least))
-        return _Descent(x, state, d.count + 1, best, least)
+        return _Descent(x, state, d.steps + 1, best, least)
 
     def one_round(carry: tuple[Answer, _Descent, Array]) -> tuple[Answer, _Descent, Array]:
         before, descent, going = carry
-        end = jnp.minimum(jnp.maximum(2 * descent.count, _FIRST_ROUND), max_steps)
-        descent = while_loop(lambda d: going & (d.count < end), descend, descent)
+        end = jnp.minimum(jnp.maximum(2 * descent.steps, _FIRST_ROUND), max_steps)
+        descent = while_loop(lambda d: going & (d.steps < end), descend, descent)
         final = end == max_steps
         limit = jnp.where(final, 100, 1).astype(dtype) * accuracy
         answer, value, _ = _certify(problem, weights, descent.best, limit, going)
@@ -219,4 +219,4 @@ def optax_answer(
     answer, descent, _ = while_loop(
         lambda carry: carry[2], one_round, (Answer.blank(last.x, last.duals), start, running)
     )
-    return replace(answer, calls=answer.calls + descent.count)
+    return replace(answer, calls=answer.calls + descent.steps)

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import fields, replace
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from ..._core.closure import Closed
 from ..._core.flatten import Shapes, as_arrays, flatten, split_variables
 from ..._core.problem import Function, Problem
 from ..._core.report import Vector
@@ -52,7 +52,7 @@ def flat_oracle(
             )
         return flatten(variables, dtype)
 
-    return eqx.filter_closure_convert(oracle, jnp.zeros(pieces.size, dtype))
+    return Closed.of(oracle, jnp.zeros(pieces.size, dtype))
 
 
 def carried_by_oracle(
