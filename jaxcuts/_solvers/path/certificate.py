@@ -56,11 +56,17 @@ def violations(problem: Problem, rows: Rows, point: Point) -> Float[Array, " con
 def measure(gauge: Gauge, system: System, point: Point, slopes: Array) -> tuple[Gauge, Scalar]:
     """The gauge at a point, and the size of the terms that make up the weighted rows there."""
     size_of_x, terms = jnp.abs(point.x), system.steep
+    value = jnp.abs(system.rows.largest_piece(point.values))
+    # The size is measured over a unit step at most, so that shifting x does not loosen `atol`.
+    size = jnp.maximum(value, jnp.sum(terms))
     if system.hessian is not None:
         curved = jnp.sqrt(jnp.abs(jnp.diagonal(system.hessian)))
         terms = terms + curved * jnp.sum(curved * size_of_x)
-    magnitude = jnp.abs(system.rows.largest_piece(point.values)) + jnp.sum(terms * size_of_x)
-    size = jnp.maximum(magnitude, jnp.sum(system.steep))
+        # At a start with no value or slope, the rounding of x still sets a scale.
+        size = jnp.maximum(
+            size, 300 * jnp.finfo(size.dtype).eps * jnp.sum((curved * size_of_x) ** 2)
+        )
+    magnitude = value + jnp.sum(terms * size_of_x)
     size = jnp.where(gauge.size > 0, gauge.size, jnp.where(size == 0, point.total, size))
     sensitivity = size_of_x @ constraint_slopes(system.rows, slopes)
     return replace(gauge, size=size, slope=terms, sensitivity=sensitivity), magnitude

@@ -154,7 +154,8 @@ def factorise(
     # Near a centre the stiffness is dual² over the mean of dual × slack.
     steep = jnp.abs(mean) + jnp.sqrt(spread * point.total / len(stiffness))
     # This much damping keeps the slope's rounding error from steering x along a flat axis.
-    damping = damping + 100 * eps * steep / extent(point.x)
+    terms = jnp.sum(steep * jnp.abs(point.x)) + point.total
+    damping = damping + 100 * eps * steep * jnp.maximum(1 / extent(point.x), steep / terms)
     diagonal = damping + rows.on_bounds(problem, stiffness, 1)
     total = spread + diagonal
     if hessian is not None:

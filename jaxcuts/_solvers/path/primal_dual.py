@@ -18,7 +18,7 @@ from .failures import Progress
 from .newton import factorise
 from .rows import Point, Rows, beside, extent
 from .search import Line, search
-from .start import Memory, cold_point, first_gauge, roomy_point, warm_point
+from .start import Memory, cold_point, first_gauge, recall, roomy_point, warm_point
 
 
 class State(eqx.Module):
@@ -71,7 +71,8 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         gauge = first_gauge(self, problem, rows, point)
         if start.duals is not None:
             restart = warm_point(self, problem, rows, start, point)
-            point = replace(point, duals=restart.duals)
+            restart, size = recall(problem, rows, start.memory, restart)
+            point, gauge = replace(point, duals=restart.duals), replace(gauge, size=size)
             slope = rows.slope_at(problem, x, point.duals)
         elif rows.affine and len(gauge.allowance) > 0:
             restart = roomy_point(problem, rows, point)
@@ -153,4 +154,5 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         return state.report
 
     def finish(self, problem: Problem, state: State, report: Report) -> Report:
-        return replace(report, memory=Memory(state.point, report.result == RESULTS.max_steps))
+        unfinished = report.result == RESULTS.max_steps
+        return replace(report, memory=Memory(state.point, state.gauge.size, unfinished))

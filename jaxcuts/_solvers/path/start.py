@@ -5,7 +5,7 @@ from dataclasses import replace
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from ..._core.problem import Problem
 from ..._core.report import Duals, Scalar, Start, Vector
@@ -17,9 +17,10 @@ from .rows import Point, Rows, Stacked, extent, stack
 
 
 class Memory(eqx.Module):
-    """The last iterate, from which a solve that ran out of steps goes on."""
+    """The last iterate, from which an `unfinished` solve goes on, and the function's size."""
 
     point: Point
+    size: Scalar
     unfinished: Bool[Array, ""]
 
 
@@ -144,14 +145,22 @@ def warm_point(
     duals = jnp.maximum(duals, barrier / slack)
     warm = Point(x, values, slack, duals / jnp.sum(rows.piece * duals))
     usable = (mass > 0) & (gap < cold_barrier * len(values)) & jnp.all(jnp.isfinite(warm.duals))
-    warm = select(usable, warm, cold)
+    return select(usable, warm, cold)
 
-    if not isinstance(start.memory, Memory) or not _same_shapes(start.memory.point, cold):
-        return warm
-    last = start.memory.point
-    again = rows.values(problem, inside(last.x, problem.lower, problem.upper))
-    unchanged = jnp.all(jnp.abs(again - last.values) <= 1e-3 * last.slack)
-    return select(start.memory.unfinished & unchanged, replace(last, values=again), warm)
+
+def recall(problem: Problem, rows: Rows, memory: PyTree, warm: Point) -> tuple[Point, Scalar]:
+    """The point to begin at and the size, from `memory` if it is of this very problem.
+
+    Otherwise they are `warm` and zero, which leaves the size to be measured.
+    """
+    if not isinstance(memory, Memory) or not _same_shapes(memory.point, warm):
+        return warm, jnp.zeros((), warm.x.dtype)
+    last = memory.point
+    x = inside(last.x, problem.lower, problem.upper)
+    values = rows.values(problem, x)
+    unchanged = jnp.all(jnp.abs(values - last.values) <= 1e-3 * last.slack)
+    point = select(memory.unfinished & unchanged, replace(last, x=x, values=values), warm)
+    return point, jnp.where(unchanged, memory.size, 0)
 
 
 def _same_shapes(one: Point, other: Point) -> bool:

@@ -1,0 +1,103 @@
+"""`minimax` on many pieces and many variables, and `batch` on many instances and two devices.
+
+Run as `python -m benchmarks.scale`, or name some of: pieces, variables, instances, devices.
+Each part has a process of its own, so that its peak memory is its own.
+"""
+
+import multiprocessing
+import resource
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcuts as jc
+from tests.workloads import WORKLOADS, ball, chebyshev
+
+from . import peers
+from .timing import compile_and_time, table
+
+
+def fit(data):
+    return jc.minimax(chebyshev, jnp.zeros(data[0].shape[1]), data)
+
+
+def regression(rows, size):
+    rng = np.random.default_rng(0)
+    return rng.normal(size=(rows, size)), rng.normal(size=rows)
+
+
+def pieces():
+    rows = []
+    for count in (10**4, 10**5, 10**6):
+        sol, seconds, _ = compile_and_time(fit, regression(count // 2, 20))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        each = 1e9 * seconds / count / sol.stats.steps
+        rows.append([f"{count:,}", sol.stats.steps, f"{seconds:.2f}", f"{each:.0f}", f"{peak:.2f}"])
+    header = ["pieces", "steps", "seconds", "ns for a piece and step", "process's peak GB"]
+    print(table(header, rows))
+
+
+def variables():
+    # With as many rows as variables, ±(Ax - b) would fit exactly, so the pieces are one-sided.
+    matrix, target = regression(4000, 2000)
+    matrix -= matrix.mean(0)
+    sol, seconds, _ = compile_and_time(
+        lambda data: jc.minimax(lambda x, d: d[0] @ x - d[1], jnp.zeros(2000), data),
+        (matrix, target),
+    )
+    x, theirs = peers.largest_plane_by_clarabel(matrix, target)
+    rows = [
+        ["jaxcuts", f"{seconds:.1f}", f"{sol.objective:.8f}"],
+        ["Clarabel", f"{theirs:.1f}", f"{np.max(matrix @ x - target):.8f}"],
+    ]
+    print(table(["2,000 variables, 4,000 affine pieces", "seconds", "objective"], rows))
+
+
+def instances():
+    def centre(points):
+        return jc.minimax(ball, jnp.zeros(2), points).x
+
+    rows = []
+    for count in (10**4, 10**5, 10**6):
+        points = np.random.default_rng(0).normal(size=(count, 5, 2))
+        memory = jax.jit(jc.batch(centre)).lower(points).compile().memory_analysis()
+        _, seconds, _ = compile_and_time(jc.batch(centre), points)
+        rows.append([f"{count:,}", f"{seconds:.2f}", f"{memory.temp_size_in_bytes / 1e6:.2f}"])
+    print(table(["instances of 5 points", "seconds", "working MB"], rows))
+
+
+def devices():
+    jax.config.update("jax_num_cpu_devices", 2)
+    rows = []
+    for name, workload in WORKLOADS.items():
+
+        def solve(data, workload=workload):
+            return jc.minimax(workload.pieces, jnp.zeros(workload.size), data).x
+
+        data, runs = workload.sample(np.random.default_rng(0), 1024), []
+        for count in (1, 2):
+            mesh = jax.sharding.Mesh(np.array(jax.devices()[:count]), ("batch",))
+            placed = jax.device_put(data, jax.NamedSharding(mesh, jax.P("batch")))
+            runs.append(compile_and_time(jc.batch(solve, mesh=mesh), placed))
+        (one, slow, _), (two, fast, _) = runs
+        np.testing.assert_allclose(one, two, atol=1e-6)
+        rows.append([name, *(f"{1e6 * t / 1024:.0f}" for t in (slow, fast)), f"{slow / fast:.2f}×"])
+    print(table(["workload", "µs on one device", "µs on two", "speed-up"], rows))
+
+
+def run(part):
+    jax.config.update("jax_enable_x64", True)
+    part()
+    print(flush=True)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (pieces, variables, instances, devices)}
+    for name in sys.argv[1:] or parts:
+        process = multiprocessing.get_context("spawn").Process(target=run, args=(parts[name],))
+        process.start()
+        process.join()
+        if process.exitcode:
+            sys.exit(process.exitcode)
