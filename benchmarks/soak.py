@@ -4,6 +4,7 @@
     python -m benchmarks.soak --solver ProximalACCPM --entry minimise --dtype float32 --count 64
     python -m benchmarks.soak --solver ProximalACCPM --entry minimise --first 17 --count 1
 
+The table goes to standard output, and each fault to standard error.
 It exits with 1 after any false success, false bound, false verdict, NaN or hang.
 """
 
@@ -137,7 +138,7 @@ def main():
         "| entry point | solver | variables | dtype | problems | success | other endings |", end=""
     )
     print(" median steps | faults | seconds |\n|---|---|---|---|---|---|---|---|---|---|")
-    notes, kinds, total, broken = [], collections.Counter(), 0, 0
+    kinds, total, broken = collections.Counter(), 0, 0
     with multiprocessing.get_context("spawn").Pool(arguments.processes) as pool:
         waiting = [pool.apply_async(run, job) for job in jobs]
         for (case, dtype, seeds), outcome in zip(jobs, waiting, strict=True):
@@ -149,7 +150,7 @@ def main():
             except Exception as error:  # The other rows are still worth having.
                 hung = isinstance(error, multiprocessing.TimeoutError)
                 print(f"{row} | {'hang' if hung else 'error'} | | | |", flush=True)
-                notes.append(f"{label}: {error!r}")
+                print(f"{label}: {error!r}", file=sys.stderr)
                 broken += 1
                 continue
             success = tally.results.pop("success", 0) / len(seeds)
@@ -162,9 +163,10 @@ def main():
             total += len(seeds)
             kinds.update(fault.partition(":")[0] for fault, _ in tally.faults)
             listed = tally.faults + (tally.misses if arguments.misses else [])
-            notes += [f"{label}: {what}\n    {traits}" for what, traits in listed]
+            for what, traits in listed:
+                print(f"{label}: {what}\n    {traits}", file=sys.stderr)
     counts = ", ".join(f"{kinds[kind]} {kind}" for kind in KINDS)
-    print(f"\n{total} problems: {counts}, {broken} rows that hung or raised.", *notes, sep="\n")
+    print(f"\n{total} problems: {counts}, {broken} rows that hung or raised.")
     return int(broken > 0 or kinds.total() > 0)
 
 

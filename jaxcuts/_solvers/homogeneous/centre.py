@@ -147,6 +147,9 @@ class Centre(eqx.Module):
         return jnp.max(jnp.where(cone.used, noise / cone.distance, 0))
 
 
+Carry = tuple[Centre, Vector, ByRow, Array]
+
+
 def proximity(cone: Cone, point: Vector) -> Scalar:
     """μ_k(`point`): its weighted mean distance inside the cuts of a centred cone."""
     scaled = cone.scaled_normals()
@@ -167,7 +170,6 @@ def recentre(
     the centre as the cuts move, and more while a `hard` cut has yet to pass the position. Every
     point stays strictly inside the set, so deep cuts that leave it empty do no harm.
     """
-    Carry = tuple[Centre, Vector, ByRow, Array]
 
     def can_push(cone: Cone, depth: ByRow, pushed: Array) -> Bool[Array, ""]:
         wanted = (depth > cone.distance / 4) & (pushed < pushes)

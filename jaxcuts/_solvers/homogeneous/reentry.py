@@ -14,6 +14,7 @@ from ..._numerics.control import while_loop
 
 ByCut = Float[Array, " cuts"]
 Gram = Float[Array, "cuts cuts"]
+Carry = tuple[ByCut, Array, Array]
 
 # With no interior left the weights grow by about √2 a step, so this many steps carry them past
 # the limit of float64.
@@ -85,7 +86,6 @@ def _minimise_barrier(
     matrix: Gram, active: Bool[Array, " cuts"], accuracy: ArrayLike
 ) -> tuple[ByCut, Bool[Array, ""], Int[Array, ""]]:
     """Scheme (3.3) for (p/2)·βᵀ`matrix`β − Σ ln β, and whether that is bounded."""
-    Carry = tuple[ByCut, Array, Array]
     dtype = matrix.dtype
     count = jnp.maximum(jnp.sum(active), 1).astype(dtype)
     identity = jnp.eye(len(active), dtype=dtype)
