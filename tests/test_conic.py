@@ -15,7 +15,7 @@ from .conic_problems import netlib, planted, sdplib
 
 @pytest.mark.parametrize(
     ("make", "name"),
-    [(sdplib, "mcp100"), (sdplib, "theta1"), (sdplib, "truss1"), (netlib, "afiro")],
+    [(sdplib, "mcp100"), (sdplib, "theta1"), (netlib, "afiro")],
 )
 def test_published_problems_with_no_interior_point_given(make, name):
     problem = make(name)

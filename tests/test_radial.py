@@ -123,7 +123,8 @@ def test_warm_starts():
 def test_a_batch_with_kinks_in_float32(solver, error):
     problems = [problem("plain", 0), problem("plain", 1), problem("infeasible")]
     batch = jax.tree.map(lambda *rows: np.stack(rows).astype(np.float32), *(p[0] for p in problems))
-    solutions = jax.jit(jax.vmap(lambda data: solve(data, jc.minimise, solver())))(batch)
+    solve_one = functools.partial(solve, entry=jc.minimise, solver=solver(), max_steps=None)
+    solutions = jax.jit(jax.vmap(solve_one))(batch)
     solutions = jax.device_get(solutions)
     assert solutions.x.dtype == np.float32
     for index, (data, optimum) in enumerate(problems[:2]):
@@ -216,7 +217,7 @@ def test_derivative_of_x_for_smooth_pieces():
 
 
 @pytest.mark.parametrize("solver", [jc.SmoothedRadial(), jc.RadialSubgradient()])
-def test_both_lower_for_accelerators_with_no_callback(solver):
+def test_both_lower_for_accelerators_with_no_host_call(solver):
     def both(c):
         options = {"solver": solver, "throw": False}
         first = jc.conic(c, jnp.trace, 1.0, cones.PSD(), **options)

@@ -1,6 +1,5 @@
 """Minimise a linear function over the part of an affine space that lies in a cone."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import JAXSparse
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, PyTree
 
 from .._core.compiled import compiled
 from .._core.flatten import Shapes, as_arrays, flatten
@@ -28,7 +27,7 @@ from .common import Inputs, Layout, read_inputs, read_options
 
 def conic(
     c: PyTree,
-    A: ArrayLike | Callable[[PyTree], PyTree] | None,
+    A: Any,
     b: PyTree,
     cone: PyTree,
     *,
@@ -197,6 +196,7 @@ def _conic(inputs: Inputs, cone: ProductCone, solver: AbstractSolver, options: O
     problem = ConicProblem("conic", cost, lower=apex, cone=cone, **layout.constraints)
     outcome = solve(problem, solver, layout.start(), options)
     duals = outcome.report.duals
+    assert duals.lower is not None
     solution = layout.solution(outcome, duals)
     slack = layout.shapes.unflatten(duals.lower)
     return replace(solution, multipliers=replace(solution.multipliers, cone=slack))

@@ -78,7 +78,7 @@ class SmoothedRadial(AbstractRadial):
         # At a loose tolerance the active rows are in doubt. As at a point of the central path,
         # each row instead resists in proportion to the square of its multiplier.
         rows = problem.rows(report.x)
-        rows = replace(rows, weights=rows.weights - report.objective, equality=None)
+        rows = replace(rows, weights=problem.fn(report.x) - report.objective, equality=None)
         products = jax.tree.map(
             lambda dual, row: -dual * jnp.where(dual > 0, row, 0),
             replace(report.duals, equality=None),
