@@ -99,7 +99,7 @@ def test_planted_optima(traits, dtype):
         ("linear rays windfall", "unbounded"),
         ("linear rays arbitrage", "unbounded"),
         ("quadratic broken", "nonfinite"),
-        ("quadratic perverse", "nonconvex"),
+        ("quadratic equal perverse", "nonconvex"),
     ],
 )
 def test_failures_are_named(traits, result, dtype):

@@ -157,6 +157,21 @@ def test_the_sampled_centroid_is_near_scipys():
         assert error @ np.linalg.solve(np.cov(points.T), error) < 0.2**2
 
 
+def test_the_simplex_method_does_not_pivot_on_rounding():
+    """The middle of a slab whose faces each come several times, parallel up to the last digits."""
+    rng, solve = np.random.default_rng(6), jax.jit(lowest_vertex)
+    signs, valid, box = np.repeat([1.0, -1.0], 10), np.ones(20, bool), np.full(4, 9.0)
+    for _ in range(200):
+        normals = signs[:, None] * (1 + 2e-15 * rng.normal(size=(20, 4)))
+        offsets, basis = rng.uniform(1, 2, 20), no_basis(4)
+        for row in (3, 14, 7):
+            offsets[row] = offsets.min() / 2
+            vertex = solve(Program(normals, np.ones(20), offsets, valid, -box, box), basis)
+            basis = vertex.basis
+            assert not vertex.empty
+            np.testing.assert_allclose(vertex.height, -offsets.reshape(2, 10).min(1).mean())
+
+
 def test_the_simplex_method_matches_highs():
     rng, solve, basis = np.random.default_rng(5), jax.jit(lowest_vertex), no_basis(4)
     outcomes = set()

@@ -92,6 +92,9 @@ def lowest_vertex(program: Program, basis: Int[Array, " n+1"], running: ArrayLik
     sides = rows + jnp.arange(size, dtype=jnp.int32) + size * (normals[top] > 0).astype(jnp.int32)
     cold = jnp.concatenate([top.astype(jnp.int32)[None], sides])
     limit = 20 * size + 40
+    # A weight may fall this many rounding errors below zero, rather than force a pivot on the
+    # difference between two rows that are all but parallel.
+    leeway = eps**-0.2
 
     def pivot(old: _Iterate) -> _Iterate:
         square = matrix[old.basis]
@@ -99,7 +102,7 @@ def lowest_vertex(program: Program, basis: Int[Array, " n+1"], running: ArrayLik
         corner, _ = _solve(square, inverse, right[old.basis])
         dual, blur = _solve(square.T, inverse.T, downward)
         sound = jnp.all(jnp.isfinite(corner)) & jnp.all(jnp.isfinite(dual))
-        sound &= (old.pivots > 0) | jnp.all(dual >= -8 * blur)
+        sound &= (old.pivots > 0) | jnp.all(dual >= -2 * leeway * blur)
         dual = jnp.maximum(dual, 0)
 
         noise = 4 * eps * (jnp.abs(matrix) @ jnp.abs(corner) + jnp.abs(right))
@@ -109,9 +112,9 @@ def lowest_vertex(program: Program, basis: Int[Array, " n+1"], running: ArrayLik
 
         # Of the rows whose weight runs out first, within rounding, the surest pivot leaves.
         rate, doubt = _solve(square.T, inverse.T, matrix[entering])
-        falling = rate > 4 * doubt
+        falling = rate > jnp.minimum(4 * doubt, jnp.max(jnp.abs(rate)) / 8)
         safe = jnp.where(falling, rate, 1)
-        longest = jnp.min(jnp.where(falling, (dual + blur) / safe, jnp.inf))
+        longest = jnp.min(jnp.where(falling, (dual + leeway * blur) / safe, jnp.inf))
         candidates = falling & (dual / safe <= longest)
         leaving = jnp.argmin(jnp.where(candidates, doubt / safe, jnp.inf))
         blocked = violated & ~jnp.any(falling)

@@ -32,10 +32,15 @@ _DRIVER, _VERTEX, _MEAN, _PROBE = range(4)
 
 
 class _Memory(NamedTuple):
-    """Prices to ask at again. The old answers are not trusted, for the data may have changed."""
+    """Prices to ask at again. The old answers are not trusted, for the data may have changed.
+
+    Attributes:
+        cost: that of the earlier answer if it was certified, and else inf.
+    """
 
     prices: Float[Array, "columns rows"]
     waiting: Bool[Array, " columns"]
+    cost: Scalar
 
 
 class _State(eqx.Module):
@@ -65,6 +70,10 @@ class _State(eqx.Module):
 def _market(problem: Problem) -> Market:
     assert isinstance(problem, Market)
     return problem
+
+
+def _polishing_calls(prices: Vector) -> int:
+    return 10 + 5 * prices.size
 
 
 def _margin(prices: Vector) -> float:
@@ -110,7 +119,8 @@ class PriceSearch(AbstractSolver[_State]):
         if isinstance(start.memory, _Memory):
             prices = jnp.concatenate([x[None], start.memory.prices.astype(x.dtype)])
             waiting = jnp.concatenate([jnp.array([True]), start.memory.waiting])
-            recalled = _Memory(prices, waiting & jnp.all(jnp.isfinite(prices), axis=1))
+            waiting &= jnp.all(jnp.isfinite(prices), axis=1)
+            recalled = _Memory(prices, waiting, start.memory.cost.astype(x.dtype))
         infinity, zero = jnp.full((), jnp.inf, x.dtype), jnp.int32(0)
         return _State(
             driver=self.driver.init(self._unasked(market, x), Start(x, start.duals)),
@@ -136,18 +146,23 @@ class PriceSearch(AbstractSolver[_State]):
         def call(carry: tuple[_State, Array]) -> tuple[_State, Array]:
             state, _ = carry
             assert state.recalled is not None
-            points, waiting = state.recalled
+            points, waiting, cost = state.recalled
             recalling, point = jnp.any(waiting), points[jnp.argmax(waiting)]
             prices = jnp.where(recalling, point, self._proposal(market, state))
             waiting &= ~jnp.all(points == point[None], axis=1)
             state = replace(
                 state,
-                recalled=_Memory(points, waiting),
+                recalled=_Memory(points, waiting, cost),
                 chooser=jnp.where(recalling, _DRIVER, state.chooser),
             )
             return self._called(market, state, prices, running), jnp.any(waiting) & running
 
-        return while_loop(lambda carry: carry[1], call, (state, jnp.array(True)))[0]
+        new = while_loop(lambda carry: carry[1], call, (state, jnp.array(True)))[0]
+        # An answer that the warm start already had is not polished twice.
+        change = jnp.abs(new.master.average.cost - state.recalled.cost)
+        same = (state.calls == 0) & (change <= _POLISH * self._tolerance(new.master))
+        spent = _polishing_calls(new.master.vertex) + 1
+        return replace(new, polished=jnp.where(same & (new.polished > 0), spent, new.polished))
 
     def _proposal(self, market: Market, state: _State) -> Vector:
         master = state.master
@@ -289,7 +304,7 @@ class PriceSearch(AbstractSolver[_State]):
         rounding = 4 * jnp.finfo(prices.dtype).eps * average.value_size(prices)
         exact = residual <= jnp.maximum(_POLISH * self._tolerance(master), rounding)
         exact &= (master.promise <= rounding / 2) | (master.stride <= 4 * _margin(prices))
-        done = exact | (state.polished > 10 + 5 * prices.size)
+        done = exact | (state.polished > _polishing_calls(prices))
         objective = jnp.where(average.valid, average.cost, jnp.inf)
         return Report.at(
             prices,
@@ -340,7 +355,9 @@ class PriceSearch(AbstractSolver[_State]):
             duals=duals,
             active=active,
             evidence=Evidence(columns.prices, columns.block, decisions),
-            memory=_Memory(master.columns.prices[kept], waiting),
+            memory=_Memory(
+                master.columns.prices[kept], waiting, jnp.where(certified, average.cost, jnp.inf)
+            ),
         )
 
     def local_problem(self, problem: Problem, report: Report) -> Problem:
