@@ -1,0 +1,49 @@
+"""What several cuts a call, and deep cuts, save HomogeneousACCPM over one central cut.
+
+Each entry is the oracle calls, and then the Newton steps, up to a certified answer in float64.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcuts as jc
+from tests.problems import published
+
+SEVERAL = 16
+
+
+def polytope(solver):
+    """A point within 0.001 of each of 200 random half-spaces, which all pass through one point."""
+    rng = np.random.default_rng(0)
+    normals, corner = rng.normal(size=(200, 20)), rng.normal(size=20)
+
+    def rows(x, args):
+        return jnp.asarray(normals) @ (x - corner) - 1e-3
+
+    return lambda deep: jc.find_point(rows, np.zeros(20), solver=solver(deep))
+
+
+def largest_piece(name):
+    problem = published(name)
+    return lambda solver: lambda deep: jc.minimax(problem.pieces, problem.x0, solver=solver(deep))
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    problems = {name: largest_piece(name) for name in ("MAXQUAD", "MAXQ", "Goffin")}
+    problems["200 half-spaces, 20 variables"] = polytope
+    print(f"| problem | 1 central | up to {SEVERAL} central | 1 deep | up to {SEVERAL} deep |")
+    print("|---|---|---|---|---|")
+    for name, problem in problems.items():
+        solves = [
+            jax.jit(problem(lambda deep, cuts=cuts: jc.HomogeneousACCPM(cuts=cuts, deep=deep)))
+            for cuts in (1, SEVERAL)
+        ]
+        counts = [solve(deep).stats for deep in (False, True) for solve in solves]
+        cells = " | ".join(f"{each.oracle_calls} ({each.newton_steps})" for each in counts)
+        print(f"| {name} | {cells} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,190 @@
+"""The promises, on random problems with planted optima. `benchmarks/soak.py` is the long form."""
+
+import functools
+
+import cvxpy as cp
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+
+import jaxcuts as jc
+
+from . import planted
+from .planted import Traits
+from .planted.family import SHAPES, STARTS, result_name
+from .planted.pieces import pieces
+
+quick = settings(
+    max_examples=30,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    report_multiple_bugs=False,
+    phases=(Phase.generate, Phase.shrink),
+)
+
+
+def powers(low, high):
+    return st.integers(low, high).map(lambda exponent: 10.0**exponent)
+
+
+SEEDS, SHAPE = st.integers(0, 2**20), st.sampled_from(SHAPES)
+PLAIN = st.builds(Traits, seed=SEEDS, condition=powers(0, 4), shape=SHAPE)
+HARD = st.builds(
+    Traits,
+    seed=SEEDS,
+    condition=powers(0, 8),
+    units=powers(0, 6),
+    scale=powers(-9, 9),
+    offset=st.sampled_from([0.0, 1e3, -1e6]),
+    shift=powers(0, 4),
+    shape=SHAPE,
+    start=st.sampled_from(STARTS),
+)
+
+#: The default solver of each entry point that certifies its answers.
+DEFAULTS = {
+    "minimax": (planted.Minimax(), "PrimalDualCuts"),
+    "minimise": (planted.Minimise(), "ProximalACCPM"),
+    "find_point": (planted.FindPoint(), "ProximalACCPM"),
+    "equilibrium": (planted.Equilibrium(4), "HomogeneousACCPM"),
+    "decompose": (planted.Decompose(), "ProximalACCPM"),
+}
+OTHERS = {
+    "minimax-translational": (planted.Minimax(), "TranslationalCuts"),
+    "minimax-supergradient": (planted.Minimax(3, coercive=True), "ScaledSupergradient"),
+    "minimise-homogeneous": (planted.Minimise(), "HomogeneousACCPM"),
+    "minimise-gravity": (planted.Minimise(2), "CentreOfGravity"),
+    "minimise-radial": (planted.Minimise(3), "RadialSubgradient"),
+    "conic": (planted.Conic(), "SmoothedRadial"),
+}
+CASES = DEFAULTS | OTHERS
+
+
+@functools.cache
+def program(case):
+    family, name = CASES[case]
+    options = {"solver": getattr(jc, name)(), "max_steps": None if case in DEFAULTS else 300}
+    return jax.jit(lambda data, warm: family.solve(data, warm_start=warm, throw=False, **options))
+
+
+def solve(case, data, warm=None):
+    """The solution, once it has been held to the promises."""
+    family, name = CASES[case]
+    sol = jax.device_get(program(case)(data, warm))
+    rtol = getattr(jc, name)().relative_tolerance(sol.objective.dtype)
+    assert family.faults(data, sol, float(rtol)) == []
+    return sol
+
+
+def make(case, traits, dtype=np.float64):
+    return CASES[case][0].make(traits, dtype)
+
+
+@pytest.mark.parametrize(
+    "case, dtype",
+    [(case, "float64") for case in CASES]
+    + [(case, "float32") for case in ("minimax", "minimise", "equilibrium")],
+)
+@quick
+@given(traits=HARD)
+def test_no_promise_is_broken(case, dtype, traits):
+    assert solve(case, make(case, traits, dtype)).objective.dtype == dtype
+
+
+@pytest.mark.parametrize("case", DEFAULTS)
+@quick
+@given(traits=PLAIN)
+def test_the_defaults_succeed(case, traits):
+    assert result_name(solve(case, make(case, traits)).result) == "success"
+
+
+def zero_at_start(data):
+    return data | {"value": data["value"] - pieces(data["x0"], data).max()}
+
+
+def reordered(data):
+    """The pieces backwards, with the lowest one replaced by a copy of the highest."""
+    order = np.arange(len(data["piece height"]))
+    if data["piece height"].min() < 0:
+        order[np.argmin(data["piece height"])] = np.argmax(data["piece height"])
+    return data | {name: data[name][order[::-1]] for name in data if name.startswith("piece")}
+
+
+#: A change of the traits or of the data, and whether precision may then forbid success.
+CHANGES = {
+    "tiny": ({"scale": 1e-9}, dict, False),
+    "huge": ({"scale": 1e9, "offset": 5.0}, dict, False),
+    "huge with optimum near zero": ({"scale": 1e9}, dict, True),
+    "raised": ({"offset": 1e6}, dict, False),
+    "zero at the start": ({}, zero_at_start, False),
+    "shifted": ({"shift": 1e4}, dict, False),
+    "mixed units": ({"units": 1e6}, dict, False),
+    "reordered": ({}, reordered, False),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize("case", ["minimax", "minimise", "minimise-homogeneous"])
+@settings(quick, max_examples=8)
+@given(seed=SEEDS, shape=SHAPE)
+def test_the_same_problem_in_other_terms_has_the_same_answer(case, change, seed, shape):
+    traits, edit, may_stall = CHANGES[change]
+    sol = solve(case, edit(make(case, Traits(seed, shape=shape, **traits))))
+    assert result_name(sol.result) in (("success", "stalled") if may_stall else ("success",))
+
+
+@pytest.mark.parametrize("case", ["minimax", "minimise", "equilibrium"])
+def test_warm_starts_save_steps(case):
+    cold_steps = warm_steps = 0
+    for seed in range(12):
+        data = make(case, Traits(seed, condition=100.0))
+        first = solve(case, data)
+        again = solve(case, data, first)
+        assert again.success and again.stats.steps <= 2
+        move = 0.01 * np.random.default_rng(seed).normal(size=data["x0"].shape)
+        moved = data | {name: data[name] + move for name in ("optimum", "lower", "upper")}
+        warm = solve(case, moved, first)
+        assert warm.success
+        warm_steps += warm.stats.steps
+        cold_steps += solve(case, moved).stats.steps
+    assert warm_steps < cold_steps
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_clarabel_finds_the_planted_optimum(seed):
+    data = make("minimax", Traits(seed, condition=10.0, shape=("linear", "quadratic")[seed % 2]))
+    x = cp.Variable(len(data["x0"]))
+    w = (x - data["optimum"]) / data["unit"]
+
+    def rows(kind):
+        parts = zip(*(data[f"{kind} {part}"] for part in ("height", "slope", "root")), strict=True)
+        d = data["mix"] @ w
+        return [h + g @ d + cp.sum_squares(r @ d) / 2 for h, g, r in parts if np.isfinite(h)]
+
+    constraints = [row <= 0 for row in rows("row")] + [data["normals"] @ w == 0]
+    constraints += [x >= np.maximum(data["lower"], -1e3), x <= np.minimum(data["upper"], 1e3)]
+    objective = data["value"] + cp.max(cp.hstack(rows("piece"))) + data["tilt"] @ w
+    found = cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL)
+    assert found == pytest.approx(data["value"], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "case, field, change, fault",
+    [
+        ("minimax", lambda s: s._x, lambda x: x + 1e-3, "false success"),
+        ("minimax", lambda s: s._x, lambda x: x * np.nan, "NaN"),
+        ("minimax", lambda s: s.lower_bound, lambda bound: bound + 1e-6, "false bound"),
+        ("minimax", lambda s: s.result, lambda code: code + 4, "false verdict"),
+        ("equilibrium", lambda s: s._x, lambda x: x + 1e-2, "false success"),
+        ("decompose", lambda s: s._x, lambda x: x * 0.99, "false success"),
+    ],
+)
+def test_a_spoiled_solution_is_caught(case, field, change, fault):
+    data = make(case, Traits(3, shape="quadratic"))
+    spoiled = eqx.tree_at(field, solve(case, data), replace_fn=lambda n: jax.tree.map(change, n))
+    spoiled = jax.tree.map(np.asarray, spoiled)
+    assert any(found.startswith(fault) for found in CASES[case][0].faults(data, spoiled, 1e-8))
