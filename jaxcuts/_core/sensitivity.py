@@ -142,7 +142,7 @@ def solution_tangent(
         return problem.gradient(x, duals), rows_of(problem, x), problem.smoothing
 
     _, (gradient_dot, rows_dot, smoothing_dot) = jax.jvp(conditions, (data,), (data_dot,))
-    hessian = _finite(jax.jacfwd(problem.gradient)(x, duals))
+    hessian = _finite(jacobian(lambda x: problem.gradient(x, duals), x))
     slopes = jax.tree.map(_finite, jacobian(lambda x: rows_of(problem, x), x))
     force = -gradient_dot
 

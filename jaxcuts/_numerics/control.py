@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 T = TypeVar("T")
@@ -64,15 +65,24 @@ def cond(test: Bool[Array, ""], if_true: Callable[[], T], if_false: Callable[[],
     return lax.cond(test, lambda: vary(if_true(), axes), lambda: vary(if_false(), axes))
 
 
+@custom_vmap
+def _anywhere(test: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Under `vmap`, whether the test holds for any instance."""
+    return test
+
+
+@_anywhere.def_vmap
+def _(axis_size: int, batched: list[bool], test: Array) -> tuple[Array, bool]:
+    return _anywhere(jnp.any(test)), False
+
+
 def only_if(test: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
     """`update(value)` where `test` holds, else `value`.
 
     A batch in which no instance passes the test skips the update, which makes this the way to
-    write a rare and costly branch. It cannot be differentiated in reverse mode.
+    write a rare and costly branch. A loop of one pass would not do: the compiler hoists its body.
     """
-    return while_loop(
-        lambda c: c[0], lambda c: (jnp.zeros_like(test), update(c[1])), (test, value)
-    )[1]
+    return cond(_anywhere(test), lambda: select(test, update(value), value), lambda: value)
 
 
 def select(test: Bool[Array, ""], if_true: T, if_false: T) -> T:

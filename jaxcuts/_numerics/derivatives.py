@@ -1,19 +1,137 @@
-"""Jacobians by the cheaper mode of autodiff."""
+"""Jacobians that do not multiply by the identity matrix.
 
+Forward mode pushes every column of the identity through the linearised function, so the Jacobian
+of `A @ x`, or of `sum((points - x) ** 2, 1)`, costs a factor of x's size more than it need. Here
+a tangent stays diagonal for as long as the operations allow.
+"""
+
+import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from .interpret import bind, evaluate
 
-def jacobian(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> PyTree:
-    """The Jacobian, by columns or by rows, whichever are fewer."""
-    rows = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(function, x)))
-    return (jax.jacfwd if x.size <= rows else jax.jacrev)(function)(x)
+#: Linear operations that treat each entry alone.
+ENTRYWISE = {"add", "add_any", "convert_element_type", "div", "mul", "neg", "select_n", "sub"}
+
+
+class Diagonal(NamedTuple):
+    """Tangents, of which number k is `value` where the index on `axis` is k, and zero elsewhere."""
+
+    value: Array
+    axis: int
+
+
+class Dense(NamedTuple):
+    """Tangents, stacked on the first axis."""
+
+    value: Array
+
+
+def _dense(tangent: Diagonal | Dense) -> Array:
+    if isinstance(tangent, Dense):
+        return tangent.value
+    shape = (tangent.value.shape[tangent.axis], *tangent.value.shape)
+    own, along = (lax.broadcasted_iota(jnp.int32, shape, axis) for axis in (0, tangent.axis + 1))
+    return jnp.where(own == along, tangent.value[None], 0)
+
+
+def _moved_axis(equation: Any, shape: tuple[int, ...], axis: int) -> int | None:
+    """Where an operation on one operand puts an axis, if it keeps that axis whole."""
+    name, params = equation.primitive.name, equation.params
+    if name == "broadcast_in_dim":
+        return params["broadcast_dimensions"][axis]
+    if name == "transpose":
+        return list(params["permutation"]).index(axis)
+    if name in ("squeeze", "reduce_sum"):
+        removed = params["dimensions" if name == "squeeze" else "axes"]
+        return None if axis in removed else axis - sum(other < axis for other in removed)
+    if name == "reshape" and params["dimensions"] is None:
+        new = params["new_sizes"]
+        same = (k for k in range(len(new)) if math.prod(new[:k]) == math.prod(shape[:axis]))
+        return next((k for k in same if new[k] == shape[axis]), None)
+    return None
+
+
+def _product(equation: Any, values: list[Array], side: int, axis: int) -> Diagonal | Dense:
+    """A `dot_general` in which operand number `side` is diagonal along `axis`."""
+    summed, shared = equation.params["dimension_numbers"]
+    if axis not in summed[side]:
+        free = [
+            [k for k in range(values[s].ndim) if k not in (*summed[s], *shared[s])] for s in (0, 1)
+        ]
+        order = [(side, k) for k in shared[side]] + [(s, k) for s in (0, 1) for k in free[s]]
+        return Diagonal(bind(equation, values)[0], order.index((side, axis)))
+    # The sum along the diagonal has one term, so that axis becomes the one that counts tangents.
+    place = list(summed[side]).index(axis)
+    shared = [(summed[s][place], *shared[s]) for s in (0, 1)]
+    summed = [tuple(k for i, k in enumerate(summed[s]) if i != place) for s in (0, 1)]
+    dtype, precision = equation.outvars[0].aval.dtype, equation.params["precision"]
+    numbers = (summed[0], summed[1]), (shared[0], shared[1])
+    return Dense(lax.dot_general(*(v.astype(dtype) for v in values), numbers, precision))
+
+
+def _sparing(equation: Any, operands: list[Any], tangents: list[Diagonal]) -> Any:
+    """The result for diagonal tangents, or `None` if they must be written out."""
+    name, (value, axis) = equation.primitive.name, tangents[0]
+    values = [each.value if isinstance(each, Diagonal) else each for each in operands]
+    if name in ENTRYWISE and all(tangent.axis == axis for tangent in tangents):
+        return Diagonal(bind(equation, values)[0], axis)
+    if name == "dot_general" and len(tangents) == 1:
+        return _product(equation, values, int(isinstance(operands[1], Diagonal)), axis)
+    if name == "reduce_sum" and axis in equation.params["axes"]:
+        others = tuple(other + (other < axis) for other in equation.params["axes"] if other != axis)
+        return Dense(jnp.sum(jnp.moveaxis(value, axis, 0), others))
+    moved = _moved_axis(equation, value.shape, axis)
+    return None if moved is None else Diagonal(bind(equation, values)[0], moved)
+
+
+def _push(equation: Any, operands: list[Any]) -> list[Any]:
+    moving = [isinstance(operand, Diagonal | Dense) for operand in operands]
+    tangents = [operand for operand, moves in zip(operands, moving, strict=True) if moves]
+    if not tangents:
+        return bind(equation, operands)
+    if all(isinstance(tangent, Diagonal) for tangent in tangents):
+        if (result := _sparing(equation, operands, tangents)) is not None:
+            return [result]
+
+    def on(*columns: Array) -> list[Array]:
+        supply = iter(columns)
+        pairs = zip(operands, moving, strict=True)
+        return bind(equation, [next(supply) if moves else operand for operand, moves in pairs])
+
+    return [Dense(result) for result in jax.vmap(on)(*map(_dense, tangents))]
+
+
+def columns(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> PyTree:
+    """The derivative of each output with respect to each entry of x, stacked on the first axis."""
+    _, linear = jax.linearize(function, x)
+    program, like = jax.make_jaxpr(linear, return_shape=True)(x)
+    # An axis of length 1 could be stretched by broadcasting.
+    identity = Diagonal(jnp.ones_like(x), 0) if x.size > 1 else Dense(jnp.ones_like(x)[None])
+    results = [
+        _dense(result)
+        if isinstance(result, Diagonal | Dense)
+        else jnp.broadcast_to(result, (x.size, *jnp.shape(result)))
+        for result in evaluate(program, [identity], _push)
+    ]
+    return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
 def gradients(
     function: Callable[[Array], Float[Array, " rows"]], x: Float[Array, " size"]
 ) -> Float[Array, "size rows"]:
-    """The transposed Jacobian. Products are faster with the many rows on the last axis."""
-    return jacobian(function, x).T
+    """The gradient of each row, as a column. It takes reverse mode if the rows are few."""
+    if 4 * jax.eval_shape(function, x).size < x.size:
+        return jax.jacrev(function)(x).T
+    return columns(function, x)
+
+
+def jacobian(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> PyTree:
+    """The derivative of each output, with x on the last axis."""
+    return jax.tree.map(lambda stack: jnp.moveaxis(stack, 0, -1), columns(function, x))

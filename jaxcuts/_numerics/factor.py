@@ -9,6 +9,11 @@ from .control import while_loop
 Square = Float[Array, "size size"]
 
 
+def diagonal_of(matrix: Square) -> Float[Array, " size"]:
+    """The diagonal, by a sum that fuses with its neighbours, which a gather does not."""
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
+
+
 def semidefinite_root(matrix: Square) -> tuple[Square, Bool[Array, ""]]:
     """`L` with `L Lᵀ` the matrix plus the least shift that it needs, and whether that was rounding.
 

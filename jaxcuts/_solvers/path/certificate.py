@@ -10,6 +10,7 @@ from ..._core.problem import Problem
 from ..._core.report import Report, Scalar, Vector
 from ..._core.solver import AbstractSolver
 from ..._numerics.box import downhill_room, pinned, slope_gain
+from ..._numerics.factor import diagonal_of
 from .newton import System
 from .rows import Point, Rows, extent
 
@@ -60,7 +61,7 @@ def measure(gauge: Gauge, system: System, point: Point, slopes: Array) -> tuple[
     # The size is measured over a unit step at most, so that shifting x does not loosen `atol`.
     size = jnp.maximum(value, jnp.sum(terms))
     if system.hessian is not None:
-        curved = jnp.sqrt(jnp.abs(jnp.diagonal(system.hessian)))
+        curved = jnp.sqrt(jnp.abs(diagonal_of(system.hessian)))
         terms = terms + curved * jnp.sum(curved * size_of_x)
         # At a start with no value or slope, the rounding of x still sets a scale.
         size = jnp.maximum(

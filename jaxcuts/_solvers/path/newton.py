@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from ..._core.problem import Problem
 from ..._core.report import Scalar, Vector
 from ..._numerics.control import only_if
-from ..._numerics.factor import semidefinite_root
+from ..._numerics.factor import diagonal_of, semidefinite_root
 from .rows import Point, Rows, Slopes, Stacked, extent
 
 Square = Float[Array, "size size"]
@@ -115,7 +115,7 @@ class System(eqx.Module):
                 left = left + self.hessian @ old.step
             # A blunter factor, or the correction would take as long a step, and err as much.
             matrix = self.factor @ self.factor.T
-            blunt = 10 * len(matrix) * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
+            blunt = 10 * len(matrix) * jnp.finfo(matrix.dtype).eps * diagonal_of(matrix)
             factor = lax.linalg.cholesky(matrix + jnp.diag(blunt), symmetrize_input=False)
             new = self._direction(replace(self, factor=factor).invert(-left), old.duals)
             return Direction(
@@ -150,7 +150,7 @@ def factorise(
     else:
         mean, scaled = held, slopes * root[None, :]
     matrix = scaled @ scaled.T
-    spread = jnp.diagonal(matrix)
+    spread = diagonal_of(matrix)
     # Near a centre the stiffness is dual² over the mean of dual × slack.
     steep = jnp.abs(mean) + jnp.sqrt(spread * point.total / len(stiffness))
     # This much damping keeps the slope's rounding error from steering x along a flat axis.
@@ -159,7 +159,7 @@ def factorise(
     diagonal = damping + rows.on_bounds(problem, stiffness, 1)
     total = spread + diagonal
     if hessian is not None:
-        matrix, total = matrix + hessian, total + jnp.abs(jnp.diagonal(hessian))
+        matrix, total = matrix + hessian, total + jnp.abs(diagonal_of(hessian))
     # A variable that nothing depends on gets any positive pivot, and so a step of zero.
     diagonal, total = jnp.where(total > 0, diagonal, 1), jnp.where(total > 0, total, 1)
     identity = jnp.eye(size, dtype=dtype)
@@ -176,7 +176,7 @@ def factorise(
         matrix = allowed(allowed(matrix).T) + identity * fixed[None, :]
         pivots = total @ allowed(identity) ** 2 + fixed
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    delicate = running & ~jnp.all(jnp.diagonal(factor) ** 2 > 10 * size**0.5 * eps * pivots)
+    delicate = running & ~jnp.all(diagonal_of(factor) ** 2 > 10 * size**0.5 * eps * pivots)
 
     def orthogonally(_: tuple[Square, Array]) -> tuple[Square, Array]:
         # The roots are stacked and never multiplied out, which doubles the digits that survive.

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ..._core.problem import Problem
 from ..._core.report import Duals, Vector
 from ..._numerics.box import pinned
-from ..._numerics.derivatives import gradients
+from ..._numerics.derivatives import columns, gradients
 from ..._numerics.equalities import Elimination, eliminate
 from ..._numerics.structure import is_affine
 
@@ -114,7 +114,12 @@ class Rows(eqx.Module):
         """The slopes, and the derivative of `slope_at`, which is `None` if it is zero."""
         if self.slopes is not None:
             return self.slopes, None
-        return self.slopes_at(problem, x), jax.jacfwd(lambda x: self.slope_at(problem, x, duals))(x)
+
+        def with_slope(x: Vector) -> tuple[Array, Vector]:
+            values, pull = jax.vjp(lambda x: self.smooth_values(problem, x), x)
+            return values, pull(duals[: self.smooth])[0]
+
+        return columns(with_slope, x)
 
     def bend(self, problem: Problem, x: Vector, step: Vector) -> Stacked:
         """Each row's second derivative along `step`."""
