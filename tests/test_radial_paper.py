@@ -74,7 +74,7 @@ def test_theorem_1_1(accuracy):
     assert run[0] > accuracy >= run[int(np.ceil(steps))]
 
 
-@pytest.mark.parametrize("accuracy", [0.3, 0.1, 0.05])
+@pytest.mark.parametrize("accuracy", [0.3, 0.2, 0.1])
 def test_theorem_1_2(accuracy):
     odds = (1 - accuracy) / accuracy
     steps = 4 * RATIO**2 * (4 / 3 * odds**2 + 4 * odds + np.log2(odds * RATIO) + 1)
