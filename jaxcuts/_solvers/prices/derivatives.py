@@ -80,7 +80,9 @@ def _stored(moving: tuple[Blocks, Array], evidence: Evidence) -> PyTree:
 def _stored_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     moving, evidence = primals
     _, motion = eqx.filter_jvp(
-        lambda moving: _asked_again(*moving, evidence.block)[1], (moving,), (tangents[0],)
+        lambda moving: _asked_again(moving[0], moving[1], evidence.block)[1],
+        (moving,),
+        (tangents[0],),
     )
     return _stored(moving, evidence), motion
 

@@ -118,10 +118,10 @@ class Blocks(eqx.Module):
         valid = jnp.isfinite(sums[2] + sums[3] @ jnp.abs(prices))
         for leaf in jax.tree.leaves(decisions):
             valid &= jnp.all(jnp.isfinite(leaf))
-        prices, sums, decisions = jax.tree.map(
+        prices, (cost, excess, cost_size, usage_size), decisions = jax.tree.map(
             lambda leaf: jnp.where(valid, leaf, 0), (prices, sums, decisions)
         )
-        return Column(prices, *sums, block, valid), decisions
+        return Column(prices, cost, excess, cost_size, usage_size, block, valid), decisions
 
 
 class Market(Problem):
