@@ -91,7 +91,7 @@ def test_a_sum_needs_far_fewer_calls():
     problem = chained_cb3(50)
     sol = jc.minimise(jc.Sum(problem.terms), problem.x0)
     assert_certified(sol, problem.optimum)
-    assert sol.stats.oracle_calls <= solved("chained CB3").stats.oracle_calls / 3
+    assert 3 * sol.stats.oracle_calls <= solved("chained CB3").stats.oracle_calls
 
 
 def test_a_thousand_variables_with_forty_cuts():
