@@ -11,8 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend import core
 from jaxtyping import Array
+
+from .interpret import bind, evaluate
 
 
 def _of_two(x: Array, y: Array, largest: bool) -> Array:
@@ -34,8 +35,6 @@ def _of_axes(x: Array, axes: tuple[int, ...], largest: bool) -> Array:
 
 def _apply(equation: Any, operands: list[Any]) -> list[Any]:
     name, params = equation.primitive.name, equation.params
-    if name == "jit":
-        return _evaluate(params["jaxpr"], operands)
     if name in ("max", "min", "reduce_max", "reduce_min"):
         first, largest = jnp.asarray(operands[0]), name.endswith("max")
         if jnp.issubdtype(first.dtype, jnp.floating) and first.size > 0:
@@ -43,21 +42,7 @@ def _apply(equation: Any, operands: list[Any]) -> list[Any]:
                 return [_of_two(first, operands[1], largest)]
             if params["axes"]:
                 return [_of_axes(first, tuple(params["axes"]), largest).astype(first.dtype)]
-    with equation.ctx.manager:
-        results = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(params))
-    return results if equation.primitive.multiple_results else [results]
-
-
-def _evaluate(program: Any, inputs: list[Any]) -> list[Any]:
-    jaxpr = program.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
-
-    def read(atoms: list[Any]) -> list[Any]:
-        return [atom.val if isinstance(atom, core.Literal) else values[atom] for atom in atoms]
-
-    for equation in jaxpr.eqns:
-        values.update(zip(equation.outvars, _apply(equation, read(equation.invars)), strict=True))
-    return read(jaxpr.outvars)
+    return bind(equation, operands)
 
 
 def steady(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -65,4 +50,8 @@ def steady(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 
     The bodies of loops and branches are left as they are.
     """
-    return lambda x: jnp.asarray(_evaluate(jax.make_jaxpr(lambda x: function(x))(x), [x])[0])
+
+    def rewritten(x: Array) -> Array:
+        return jnp.asarray(evaluate(jax.make_jaxpr(lambda x: function(x))(x), [x], _apply)[0])
+
+    return rewritten
