@@ -1,6 +1,6 @@
 """Oracle calls of `minimise` on hundreds of variables, at its defaults.
 
-python -m benchmarks.large_black_box [--problems ...] [--max-steps 600]
+python -m benchmarks.large_black_box [--problems ...] [--max-steps 260]
 """
 
 import argparse
@@ -40,7 +40,7 @@ PROBLEMS = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS)[:3])
-    parser.add_argument("--max-steps", type=int, default=600)
+    parser.add_argument("--max-steps", type=int, default=260)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
 
