@@ -118,7 +118,8 @@ def certify(
     else:
         equality = jnp.zeros(0, x.dtype)
 
-    heights = cuts.heights(x) - cuts.rounding(x)
+    # Nothing limits a constraint's weight, so the rounding of its far cuts gets a wide margin.
+    heights = cuts.heights(x) - cuts.rounding(x) * jnp.where(of_objective, 1.0, 16.0)
     magnitudes = jnp.abs(cuts.slope)
 
     def steepest(mask: Bool[Array, " cuts"]) -> Vector:

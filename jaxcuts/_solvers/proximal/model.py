@@ -79,7 +79,9 @@ def build(
     """The model. With inequalities, its last row is the zero in their penalty."""
     x, factor = anchor.x, weighting(plan, cuts, record, steering.penalty)
     slope, source, valid = factor[:, None] * cuts.slope, cuts.source, cuts.valid
-    heights, levels = factor * (cuts.heights(x) - cuts.rounding(x)), anchor.terms
+    # The same margins as in `certify`, so that the weights favour the cuts that it trusts.
+    rounding = cuts.rounding(x) * jnp.where(source < plan.sizes.pieces, 1.0, 16.0)
+    heights, levels = factor * (cuts.heights(x) - rounding), anchor.terms
     if plan.rows:
         slope, heights = jnp.pad(slope, ((0, 1), (0, 0))), jnp.pad(heights, (0, 1))
         source = jnp.pad(source, (0, 1), constant_values=plan.sizes.pieces)
