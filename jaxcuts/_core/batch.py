@@ -76,7 +76,7 @@ def _in_chunks(one: Callable[[PyTree], PyTree], chunk: int, arrays: PyTree) -> P
 
     like = jax.eval_shape(one, jax.tree.map(lambda rows: rows[0], arrays))
     blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), like)
-    return lax.scan(advance, blank, np.minimum(np.arange(count) * chunk, size - chunk))[0]
+    return lax.scan(advance, blank, jnp.minimum(jnp.arange(count) * chunk, size - chunk))[0]
 
 
 @eqx.filter_jit

@@ -50,7 +50,7 @@ def _calls_host(jaxpr: Any) -> bool:
 def _lane(
     solve: Callable[[Array], PyTree], like: PyTree, first: int, count: int, chunk: int
 ) -> PyTree:
-    """The answers of `count` instances from `first` on. The last chunk may overlap the one before."""
+    """The answers of `count` instances from `first` on. The last two chunks may overlap."""
 
     def advance(index: Array, answers: PyTree) -> PyTree:
         start = jnp.minimum(index * chunk, count - chunk)

@@ -33,7 +33,8 @@ def _solve(problem: Problem, solver: AbstractSolver, start: Start, options: Opti
     def run_on(leaves: list[Array]) -> Outcome:
         # Some accelerators multiply float32 matrices with half of the digits unless told otherwise.
         with jax.default_matmul_precision("highest"):
-            return run(*eqx.combine(structure.unflatten(leaves), static), options)
+            problem, solver, start = eqx.combine(structure.unflatten(leaves), static)
+            return run(problem, solver, start, options)
 
     outcome = chunked(run_on, leaves)
     return _checked(outcome) if options.throw else outcome

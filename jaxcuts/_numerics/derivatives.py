@@ -73,7 +73,8 @@ def _product(equation: Any, values: list[Array], side: int, axis: int) -> Diagon
     summed = [tuple(k for i, k in enumerate(summed[s]) if i != place) for s in (0, 1)]
     dtype, precision = equation.outvars[0].aval.dtype, equation.params["precision"]
     numbers = (summed[0], summed[1]), (shared[0], shared[1])
-    return Dense(lax.dot_general(*(v.astype(dtype) for v in values), numbers, precision))
+    left, right = (value.astype(dtype) for value in values)
+    return Dense(lax.dot_general(left, right, numbers, precision))
 
 
 def _sparing(equation: Any, operands: list[Any], tangents: list[Diagonal]) -> Any:

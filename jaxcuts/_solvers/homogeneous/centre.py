@@ -179,7 +179,7 @@ def recentre(
     def unfinished(carry: Carry) -> Bool[Array, ""]:
         centre, _, depth, pushed = carry
         more = (centre.decrement > centring) | can_push(centre.cone, depth, pushed)
-        return running & more & (centre.newton_steps < _MAX_NEWTON_STEPS)
+        return jnp.logical_and(running, more) & (centre.newton_steps < _MAX_NEWTON_STEPS)
 
     def newton_step(carry: Carry) -> Carry:
         centre, newton, depth, pushed = carry
