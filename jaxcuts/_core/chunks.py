@@ -1,13 +1,12 @@
 """A batching rule that suits the platform.
 
-An accelerator wants the whole batch at once. On a CPU a wide loop waits for its slowest instance,
-falls out of cache and keeps one core busy, so there the batch is solved in small chunks, by two
-loops that share nothing and that the runtime can therefore run side by side.
+An accelerator wants the whole batch at once. On a CPU a wide loop waits for its slowest instance
+and falls out of cache, so there the instances are solved one after another. Light ones that cannot
+be compiled as one kernel go in chunks, which share the cost of launching each operation.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +15,11 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from .._numerics.control import fori_loop
+from .._numerics.kernel import fits_one_kernel, one_kernel, operations
 
-#: A chunk holds about this much input and output, and at most `MOST_INSTANCES`.
-CHUNK_BYTES = 2**19
-MOST_INSTANCES = 32
-LANES = 2
+#: An instance is light if it has at most this much input and output.
+LIGHT_BYTES = 2**14
+CHUNK = 32
 
 
 def _on_one_cpu(leaves: list[Array]) -> bool:
@@ -34,34 +33,51 @@ def _on_one_cpu(leaves: list[Array]) -> bool:
     return jax.default_backend() == "cpu" and not spread
 
 
-def _calls_host(jaxpr: Any) -> bool:
-    """Whether it has a callback, which must be neither repeated nor run on two threads."""
-    return any(
-        "callback" in equation.primitive.name
-        or any(
-            _calls_host(inner)
-            for inner in jax.tree.leaves(list(equation.params.values()))
-            if hasattr(inner, "eqns")
-        )
-        for equation in jaxpr.eqns
-    )
+def in_chunks(solve: Callable[[Array], PyTree], like: PyTree, size: int, chunk: int) -> PyTree:
+    """All the answers, where `solve(start)` gives `chunk` of them, each shaped as `like`.
 
-
-def _lane(
-    solve: Callable[[Array], PyTree], like: PyTree, first: int, count: int, chunk: int
-) -> PyTree:
-    """The answers of `count` instances from `first` on. The last two chunks may overlap."""
+    The last two chunks may overlap, so that all have one shape and no input is copied.
+    """
 
     def advance(index: Array, answers: PyTree) -> PyTree:
-        start = jnp.minimum(index * chunk, count - chunk)
+        start = jnp.minimum(index * chunk, size - chunk)
         return jax.tree.map(
             lambda rows, new: lax.dynamic_update_slice_in_dim(rows, new, start, 0),
             answers,
-            solve(first + start),
+            solve(start),
         )
 
-    blank = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), like)
-    return fori_loop(0, -(-count // chunk), advance, blank)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), like)
+    return fori_loop(0, -(-size // chunk), advance, blank)
+
+
+def _over_batch(function: Callable, size: int, batched: list[bool], leaves: list[Array]) -> PyTree:
+    def pick(choose: Callable[[Array], Array]) -> list[Array]:
+        return [choose(a) if has_axis else a for a, has_axis in zip(leaves, batched, strict=True)]
+
+    wide = jax.vmap(function, in_axes=([0 if has_axis else None for has_axis in batched],))
+    if size == 0 or not _on_one_cpu(leaves):
+        return wide(leaves)
+    traced = function.trace(pick(lambda rows: rows[0]))
+    if any("callback" in name for name in operations(traced.jaxpr)):
+        # The host sees each step of the whole batch once.
+        return wide(leaves)
+    # One kernel takes longer to compile, which a few instances do not repay.
+    like, fits = traced.out_info, size >= CHUNK and fits_one_kernel(traced.jaxpr)
+    own = sum(a.nbytes // size for a, has_axis in zip(leaves, batched, strict=True) if has_axis)
+    own += sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(like))
+
+    def one(start: Array) -> PyTree:
+        instance = pick(lambda rows: lax.dynamic_index_in_dim(rows, start, keepdims=False))
+        answer = (one_kernel(function) if fits else function)(instance)
+        return jax.tree.map(lambda leaf: leaf[None], answer)
+
+    def several(start: Array) -> PyTree:
+        return wide(pick(lambda rows: lax.dynamic_slice_in_dim(rows, start, CHUNK)))
+
+    if fits or own > LIGHT_BYTES or size < CHUNK:
+        return in_chunks(one, like, size, 1)
+    return in_chunks(several, like, size, CHUNK)
 
 
 def chunked(function: Callable[[list[Array]], PyTree], leaves: list[Array]) -> PyTree:
@@ -72,35 +88,7 @@ def chunked(function: Callable[[list[Array]], PyTree], leaves: list[Array]) -> P
 
     @batchable.def_vmap
     def _(size: int, in_batched: list[list[bool]], leaves: list[Array]) -> tuple[PyTree, PyTree]:
-        batched = in_batched[0]
-        wide = jax.vmap(function, in_axes=([0 if has_axis else None for has_axis in batched],))
-        if size <= 2 or not _on_one_cpu(leaves):
-            answers = wide(leaves)
-            return answers, jax.tree.map(lambda _: True, answers)
-        one = [
-            leaf[0] if has_axis else leaf for leaf, has_axis in zip(leaves, batched, strict=True)
-        ]
-        traced = function.trace(one)
-        like = traced.out_info
-        own = [leaf for leaf, has_axis in zip(one, batched, strict=True) if has_axis]
-        weight = sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves((own, like)))
-        chunk = min(max(CHUNK_BYTES // max(weight, 1), 1), MOST_INSTANCES)
-        if size <= chunk or _calls_host(traced.jaxpr):
-            answers = wide(leaves)
-            return answers, jax.tree.map(lambda _: True, answers)
-
-        def solve(start: Array) -> PyTree:
-            return wide(
-                [
-                    lax.dynamic_slice_in_dim(leaf, start, chunk) if has_axis else leaf
-                    for leaf, has_axis in zip(leaves, batched, strict=True)
-                ]
-            )
-
-        lanes = min(LANES, size // chunk)
-        ends = [size * lane // lanes for lane in range(lanes + 1)]
-        parts = [_lane(solve, like, a, b - a, chunk) for a, b in zip(ends, ends[1:], strict=False)]
-        answers = jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)
+        answers = _over_batch(function, size, in_batched[0], leaves)
         return answers, jax.tree.map(lambda _: True, answers)
 
     return batchable(leaves)

@@ -1,10 +1,10 @@
 """The Cholesky factor of a matrix that may be singular."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .control import while_loop
+from .dense import cholesky
 
 Square = Float[Array, "size size"]
 
@@ -20,7 +20,7 @@ def semidefinite_root(matrix: Square) -> tuple[Square, Bool[Array, ""]]:
     A matrix that is not finite counts as semidefinite, and has a root of NaN.
     """
     eps = float(jnp.finfo(matrix.dtype).eps)
-    diagonal = jnp.abs(jnp.diagonal(matrix))
+    diagonal = jnp.abs(diagonal_of(matrix))
     largest = jnp.max(jnp.abs(matrix))
     floor = float(jnp.finfo(matrix.dtype).tiny) ** 0.75
 
@@ -35,7 +35,7 @@ def semidefinite_root(matrix: Square) -> tuple[Square, Bool[Array, ""]]:
             shift.dtype
         )
         shifted = matrix + jnp.diag(shift * jnp.minimum(scale, largest) + floor)
-        return shift, lax.linalg.cholesky(shifted, symmetrize_input=False)
+        return shift, cholesky(shifted)
 
     start = jnp.asarray(eps / 8, matrix.dtype), jnp.full_like(matrix, jnp.nan)
     _, root = while_loop(lambda c: failed(c[1]) & (c[0] < 2 * eps**0.5), attempt, start)

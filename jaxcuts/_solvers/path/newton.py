@@ -8,13 +8,12 @@ from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
 from ..._core.problem import Problem
 from ..._core.report import Scalar, Vector
 from ..._numerics.control import only_if
+from ..._numerics.dense import cho_solve, cholesky, gram, gram_factor
 from ..._numerics.factor import diagonal_of, semidefinite_root
 from .rows import Point, Rows, Slopes, Stacked, extent
 
@@ -81,10 +80,10 @@ class System(eqx.Module):
         """The step that balances `force` and leaves the equalities as they are."""
         if self.rows.equalities is not None:
             basis = self.rows.equalities.basis
-            return basis @ cho_solve((self.factor, True), force @ basis)
+            return basis @ cho_solve(self.factor, force @ basis)
         if self.rows.free is not None:
             force = jnp.where(self.rows.free, force, 0)
-        return cho_solve((self.factor, True), force)
+        return cho_solve(self.factor, force)
 
     def _direction(self, step: Vector, pull: Stacked | None) -> Direction:
         """The direction of this step, with the level at which the weights sum to 1."""
@@ -114,9 +113,9 @@ class System(eqx.Module):
             if self.hessian is not None:
                 left = left + self.hessian @ old.step
             # A blunter factor, or the correction would take as long a step, and err as much.
-            matrix = self.factor @ self.factor.T
+            matrix = gram(self.factor)
             blunt = 10 * len(matrix) * jnp.finfo(matrix.dtype).eps * diagonal_of(matrix)
-            factor = lax.linalg.cholesky(matrix + jnp.diag(blunt), symmetrize_input=False)
+            factor = cholesky(matrix + jnp.diag(blunt))
             new = self._direction(replace(self, factor=factor).invert(-left), old.duals)
             return Direction(
                 old.step + new.step, old.rise + new.rise, old.level + new.level, new.duals
@@ -149,7 +148,7 @@ def factorise(
         scaled = (slopes - mean[:, None] * piece[None, :]) * root[None, :]
     else:
         mean, scaled = held, slopes * root[None, :]
-    matrix = scaled @ scaled.T
+    matrix = gram(scaled)
     spread = diagonal_of(matrix)
     # Near a centre the stiffness is dual² over the mean of dual × slack.
     steep = jnp.abs(mean) + jnp.sqrt(spread * point.total / len(stiffness))
@@ -175,7 +174,7 @@ def factorise(
         fixed = (~rows.free).astype(dtype)
         matrix = allowed(allowed(matrix).T) + identity * fixed[None, :]
         pivots = total @ allowed(identity) ** 2 + fixed
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    factor = cholesky(matrix)
     delicate = running & ~jnp.all(diagonal_of(factor) ** 2 > 10 * size**0.5 * eps * pivots)
 
     def orthogonally(_: tuple[Square, Array]) -> tuple[Square, Array]:
@@ -188,7 +187,7 @@ def factorise(
         stacked = allowed(jnp.concatenate([*blocks, jnp.diag(jnp.sqrt(ridge))]))
         if rows.free is not None:
             stacked = jnp.concatenate([stacked, jnp.diag(fixed)])
-        return jnp.linalg.qr(stacked, mode="r").T, convex
+        return gram_factor(stacked.T), convex
 
     factor, convex = only_if(delicate, orthogonally, (factor, jnp.asarray(True)))
     return System(
