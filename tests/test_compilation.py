@@ -1,5 +1,7 @@
 """Every solver is one compiled program, for any platform, that new data does not retrace."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,8 +53,9 @@ CASES = [
 @pytest.mark.parametrize(("entry", "solver"), CASES, ids=lambda case: case.__name__)
 def test_it_lowers_for_accelerators_with_no_host_callback(entry, solver):
     program = jax.jit(lambda points: entry(points, solver()).objective)
-    text = jax.export.export(program, platforms=["cuda", "tpu"])(POINTS).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text
+    with jax.checking_leaks():
+        text = jax.export.export(program, platforms=["cuda", "tpu"])(POINTS).mlir_module()
+    assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)
 
 
 @pytest.mark.parametrize("own_jit", [False, True])

@@ -221,14 +221,6 @@ def test_host_blocks_with_trees_and_history():
         jax.grad(cost, has_aux=True)(limit, "all")
 
 
-def test_it_lowers_for_accelerators_without_callbacks_or_leaks():
-    data, limit = consumers(5)
-    run = jax.jit(lambda data, limit: jc.decompose(consume, data, limit, throw=False).x)
-    with jax.checking_leaks():
-        exported = jax.export.export(run, platforms=["cuda", "tpu"])(data, limit)
-    assert "callback" not in exported.mlir_module()
-
-
 DATA, LIMIT = consumers(5)
 
 

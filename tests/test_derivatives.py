@@ -190,7 +190,7 @@ def test_the_envelope_theorem_needs_no_linear_solve():
         def objective(points):
             return jc.minimax(ball, jnp.zeros(2), points, differentiate=differentiate).objective
 
-        return str(jax.make_jaxpr(jax.grad(objective))(SQUARE))
+        return str(jax.make_jaxpr(lambda p: jax.jvp(objective, (p,), (p,)))(SQUARE))
 
     assert "linear_solve" in program("all") and "linear_solve" not in program("objective")
 
@@ -213,7 +213,8 @@ def test_a_network_learns_through_a_minimax_layer():
     @eqx.filter_jit
     def update(model, state, through):
         value, gradient = eqx.filter_value_and_grad(loss)(model, through)
-        change, state = optimiser.update(gradient, state)
+        with jax.numpy_dtype_promotion("standard"):  # Adam raises a float to an integer power.
+            change, state = optimiser.update(gradient, state)
         return eqx.apply_updates(model, change), state, value
 
     def train(through):

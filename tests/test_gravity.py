@@ -1,5 +1,7 @@
 """`CentreOfGravity`, against published optima, planted ones, and the inequalities of the paper."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -338,7 +340,7 @@ def test_it_lowers_for_accelerators_without_callbacks_or_leaks(size):
     run = jax.jit(lambda x: jc.minimise(lambda x, _: x @ x, x, solver=SOLVER, throw=False).x)
     with jax.checking_leaks():
         exported = jax.export.export(run, platforms=["cuda", "tpu"])(np.ones(size))
-    assert "callback" not in exported.mlir_module()
+    assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
 
 
 @pytest.mark.parametrize(

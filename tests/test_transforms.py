@@ -98,9 +98,9 @@ def test_pieces_that_call_another_solve():
 def shared_loss(scale, data, throw):
     def solve(a, floor):
         sol = jc.minimax(
-            pieces,
+            lambda x, a: pieces(x, scale * a),
             0.0,
-            scale * a,
+            a,
             inequality=lambda x, _: jnp.stack([scale * floor - x, x - 5]),
             throw=throw,
         )

@@ -49,6 +49,7 @@ class Centre(eqx.Module):
 
     point: Point
     gauge: Gauge
+    decrement: Scalar
     steps: Int[Array, ""]
     calls: Int[Array, ""]
     done: Bool[Array, ""]
@@ -153,10 +154,14 @@ def centre(
         distance = jnp.max(jnp.abs(moved - start.x)) + jnp.max(jnp.abs(step))
         # A centre that the tether held back says little about the distance left.
         reach = distance * (1 + 10 * jnp.minimum(distance**2 * goal.tether, 1))
-        done = (length == 0) | (jnp.sqrt(squared) <= jnp.maximum(goal.decrement, noise / 8))
+        # `noise` is only a ceiling on the rounding, so the steps go on while they still converge.
+        decrement = jnp.sqrt(squared)
+        floored = (decrement <= noise / 8) & (decrement > 0.95 * old.decrement)
+        done = (length == 0) | (decrement <= goal.decrement) | floored
         return Centre(
             point,
             select(blind, old.gauge, replace(gauge, reach=reach)),
+            decrement,
             old.steps + (~centred).astype(jnp.int32),
             old.calls + calls,
             done | (result != RESULTS.max_steps),
@@ -164,5 +169,6 @@ def centre(
         )
 
     zero = jnp.zeros((), jnp.int32)
-    first = Centre(start, gauge, zero, zero, jnp.asarray(False), RESULTS.max_steps)
+    unknown = jnp.full_like(level, jnp.inf)
+    first = Centre(start, gauge, unknown, zero, zero, jnp.asarray(False), RESULTS.max_steps)
     return while_loop(go_on, newton_step, first)

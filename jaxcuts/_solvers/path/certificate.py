@@ -65,7 +65,7 @@ def measure(gauge: Gauge, system: System, point: Point, slopes: Array) -> tuple[
         terms = terms + curved * jnp.sum(curved * size_of_x)
         # At a start with no value or slope, the rounding of x still sets a scale.
         size = jnp.maximum(
-            size, 300 * jnp.finfo(size.dtype).eps * jnp.sum((curved * size_of_x) ** 2)
+            size, 30 * jnp.finfo(size.dtype).eps * jnp.sum((curved * size_of_x) ** 2)
         )
     magnitude = value + jnp.sum(terms * size_of_x)
     size = jnp.where(gauge.size > 0, gauge.size, jnp.where(size == 0, point.total, size))

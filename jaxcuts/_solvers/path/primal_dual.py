@@ -10,6 +10,7 @@ from ..._core.problem import Problem
 from ..._core.report import Report, Scalar, Start, Vector
 from ..._core.results import RESULTS, first_result
 from ..._numerics.control import select
+from ..._numerics.factor import diagonal_of
 from . import failures
 from .base import AbstractPathSolver
 from .certificate import Gauge, certify, leftover, measure
@@ -54,6 +55,16 @@ def _aside(point: Point) -> Line:
     """A line that needs no derivative, to a point just beside this one."""
     still, one = jnp.zeros_like(point.slack), jnp.ones((), point.x.dtype)
     return Line(beside(point.x), still, still, point.duals, one, one, one * jnp.inf)
+
+
+def _least_gap(tolerance: Scalar, total: Scalar, gap: Scalar) -> Scalar:
+    """How low to aim the sum of dual × slack: a part of the tolerance, as a rule.
+
+    Where the minimisers stretch to infinity, the barrier pushes x along them, and leaves a slope
+    in proportion to itself. It must then fall until that slope too is harmless.
+    """
+    lower = tolerance * jnp.maximum(0.1 * total / gap, jnp.finfo(total.dtype).eps ** 0.5)
+    return jnp.fmin(0.02 * tolerance, jnp.where(total < 0.1 * tolerance, lower, jnp.inf))
 
 
 class PrimalDualCuts(AbstractPathSolver[State]):
@@ -103,7 +114,8 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         damping = jnp.abs(leftover(problem, rows, old, state.slope)) / state.trust
         system = factorise(problem, rows, old, slopes, hessian, damping, running)
         gauge, magnitude = measure(state.gauge, system, old, slopes)
-        least_gap = 0.02 * self.tolerance(rows.largest_piece(old.values), gauge.size)
+        tolerance = self.tolerance(rows.largest_piece(old.values), gauge.size)
+        least_gap = _least_gap(tolerance, old.total, state.report.gap)
         line, active = predict_and_correct(
             system, old, gauge, least_gap, 16 * eps * magnitude, cautious=state.length < 0.1
         )
@@ -118,7 +130,11 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         slope = rows.slope_at(problem, point.x, point.duals)
         report = certify(self, problem, rows, point, slope, gauge, active)
         separated = failures.separated(problem, rows, old, slopes, gauge)
-        progress = state.progress.after(report, blind, separated)
+        # A step can also be lost to overflow in the equations, which is no fault of the function.
+        derivative = jnp.sum(state.slope) + (
+            0 if hessian is None else jnp.sum(diagonal_of(hessian))
+        )
+        progress = state.progress.after(report, blind & ~jnp.isfinite(derivative), separated)
         nonconvex = ~system.convex
         if not rows.affine:
             nonconvex |= ~blind & failures.below_tangent(

@@ -31,12 +31,14 @@ class State(eqx.Module):
     Attributes:
         fall: how much the last cut lowered the level, or inf before the first centre.
         leash: the distance over which the tether lets one centring move x.
+        warm: whether the start came from an earlier solve, so that it can be cut at once.
     """
 
     path: primal_dual.State
     level: Scalar
     fall: Scalar
     leash: Scalar
+    warm: bool = eqx.field(static=True)
 
 
 class TranslationalCuts(AbstractPathSolver[State]):
@@ -51,7 +53,7 @@ class TranslationalCuts(AbstractPathSolver[State]):
         alpha: α, the share of the distance from F(x) to the level that a cut leaves.
         diameter: C₀, a bound on the first level set's diameter. With it a centre must pass the
             paper's test (1). Without it, a small Newton decrement is enough.
-        level: R₀, the first level. It is ignored unless it is above the objective at the start.
+        level: R₀, the first level. It is used if it is above the objective at a cold start.
     """
 
     alpha: Any = eqx.field(default=0.1, converter=number)
@@ -99,8 +101,16 @@ class TranslationalCuts(AbstractPathSolver[State]):
 
     def init(self, problem: Problem, start: Start) -> State:
         path = self._helper.init(problem, start)
+        rows, point = path.rows, path.point
+        # A centre's duals can be huge beside a constraint, so the size is taken before any.
+        slopes = (
+            jnp.abs(rows.slopes_at(problem, point.x)) @ (rows.piece * point.duals)[: rows.smooth]
+        )
+        size = jnp.maximum(jnp.abs(path.report.objective), jnp.sum(slopes))
+        size = jnp.where((path.gauge.size == 0) & jnp.isfinite(size), size, path.gauge.size)
+        path = replace(path, gauge=replace(path.gauge, size=size))
         inf = jnp.full_like(path.origin, jnp.inf)
-        return State(path, inf, inf, 10 * path.origin)
+        return State(path, inf, inf, 10 * path.origin, start.duals is not None)
 
     def step(self, problem: Problem, state: State, running: Bool[Array, ""]) -> State:
         path, rows = state.path, state.path.rows
@@ -124,7 +134,9 @@ class TranslationalCuts(AbstractPathSolver[State]):
         path, rows, dtype = state.path, state.path.rows, start.x.dtype
         alpha, top = jnp.asarray(self.alpha, dtype), rows.largest_piece(start.values)
         first = rows.largest_piece(start.values + start.slack)
-        if self.level is not None:
+        if state.warm:
+            first = top + alpha * (first - top)
+        elif self.level is not None:
             given = jnp.asarray(self.level, dtype)
             first = jnp.where(given > top, given, first)
         eps = float(jnp.finfo(dtype).eps)
@@ -166,7 +178,7 @@ class TranslationalCuts(AbstractPathSolver[State]):
         fall = state.level - level
         steady = fall > (1 - 0.1 * (1 - alpha) / (start.x.size + 1)) * state.fall
         taut = jnp.linalg.norm(point.x - start.x) > 0.1 * state.leash
-        return State(path, level, fall, jnp.where(steady & taut, 4, 1) * state.leash)
+        return State(path, level, fall, jnp.where(steady & taut, 4, 1) * state.leash, state.warm)
 
     def report(self, problem: Problem, state: State) -> Report:
         return state.path.report
