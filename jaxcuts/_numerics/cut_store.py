@@ -129,4 +129,4 @@ class Cuts(eqx.Module):
     def rounding(self, x: Float[Array, " n"]) -> Float[Array, " cuts"]:
         """The rounding error to allow in `heights(x)`; far cuts are blunt."""
         change = jnp.sum(jnp.abs(self.slope * (x[None] - self.point)), axis=1)
-        return jnp.finfo(x.dtype).eps * (jnp.abs(self.value) + change)
+        return jnp.finfo(x.dtype).eps * (jnp.abs(self.value) + 4 * change)

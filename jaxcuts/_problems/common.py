@@ -241,7 +241,10 @@ class Layout:
         if warm is None:
             # On a bound or beyond it, a function that the bound guards is at its worst.
             nearest = inside(self.x0, lower, upper)
-            moved = inside(nearest, lower, upper, 0.01 * jnp.maximum(1, jnp.abs(nearest)))
+            size = jnp.abs(nearest)
+            least = jnp.maximum(0.01, 100 * jnp.finfo(self.dtype).eps * size)
+            margin = jnp.maximum(least, jnp.minimum(jnp.abs(nearest - self.x0), 0.01 * size))
+            moved = inside(nearest, lower, upper, margin)
             return Start(jnp.where(nearest == self.x0, self.x0, moved))
         duals = {}
         for name, shapes in {"weights": weights, **self._row_shapes}.items():

@@ -50,7 +50,9 @@ def _gain(
     """
     x, radius = record.best.x, record.radius
     eps = float(jnp.finfo(x.dtype).eps)
-    noise = 4 * eps * jnp.maximum(terms, eps**0.25 * jnp.max(terms))
+    # The floor follows each variable's own slopes, since another's may be in a far smaller unit.
+    floor = jnp.clip(steepest, eps**0.5 * jnp.max(terms), jnp.max(terms))
+    noise = 4 * eps * jnp.maximum(terms, eps**0.25 * floor)
     left = jnp.maximum(jnp.abs(slope) - noise, 0)
     steepest = jnp.maximum(steepest, eps**0.6 * jnp.max(steepest))
     reach = jnp.maximum(radius, value / jnp.where(steepest > 0, steepest, jnp.inf))
@@ -119,7 +121,7 @@ def certify(
         equality = jnp.zeros(0, x.dtype)
 
     # Nothing limits a constraint's weight, so the rounding of its far cuts gets a wide margin.
-    heights = cuts.heights(x) - cuts.rounding(x) * jnp.where(of_objective, 1.0, 16.0)
+    heights = cuts.heights(x) - cuts.rounding(x) * jnp.where(of_objective, 1.0, 8.0)
     magnitudes = jnp.abs(cuts.slope)
 
     def steepest(mask: Bool[Array, " cuts"]) -> Vector:
@@ -158,7 +160,8 @@ def certify(
         empty = ~best.feasible & (row_height - escape > allowed)
         empty &= leak <= slight * (row_height - escape)
     if problem.kind == "find_point":
-        empty |= (bound > record.tolerance(solver)) & (loose <= slight * bound)
+        doubt = record.tolerance(solver) + 64 * pieces @ cuts.rounding(x)
+        empty |= (bound > doubt) & (loose <= slight * bound)
 
     low, high = sides(x, problem.lower, problem.upper)
     down = jnp.where(jnp.isfinite(low), jnp.maximum(slope, 0), 0)

@@ -36,7 +36,7 @@ class Record(eqx.Module):
         row_tolerance: the violation allowed of each inequality, rounding aside.
         normals: the Jacobian of the equalities, with no rows if there are none.
         misses: how many answers in a row have been unusable.
-        result: `max_steps`, or else `nonconvex`, `nonfinite` or `unbounded`.
+        result: `max_steps`, or else `nonconvex`, `stalled`, `nonfinite` or `unbounded`.
     """
 
     origin: Vector
@@ -146,20 +146,23 @@ class Record(eqx.Module):
             # Its rays share one row, but are not the tangents of one function.
             stored = replace(stored, valid=stored.valid & (stored.source < sizes.pieces))
         far = self.length / jnp.finfo(size.dtype).eps ** 1.5
+        slightly, clearly = record._contradicted(solver, sizes, answer, stored)
         result = first_result(
             (self.result != RESULTS.max_steps, self.result),
             (misses > jnp.where(self.calls == 0, 0, _MOST_MISSES), RESULTS.nonfinite),
-            (record._contradicted(solver, sizes, answer, stored), RESULTS.nonconvex),
+            (clearly, RESULTS.nonconvex),
+            (slightly, RESULTS.stalled),
             (best.feasible & (norm(best.x - self.origin) > far), RESULTS.unbounded),
         )
         return replace(record, calls=self.calls + answer.calls, misses=misses, result=result)
 
     def _contradicted(
         self, solver: AbstractSolver, sizes: Sizes, answer: Answer, stored: Cuts
-    ) -> Bool[Array, ""]:
+    ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         """Whether an old cut passes above the new point, or a new cut above an old point.
 
-        Rounding inside the user's function is unknown, so the margin is generous.
+        The first answer is for any excess that spoils the bound. The second is for one too large
+        to be cancellation inside the user's function, which the solver cannot see.
         """
         eps = jnp.finfo(answer.x.dtype).eps
         terms = answer.terms.size
@@ -172,18 +175,20 @@ class Record(eqx.Module):
             term = jnp.clip(source, 0, terms - 1)
             return jnp.where(source < sizes.pieces, term, source - sizes.pieces + terms)
 
-        floor = self.tolerance(solver) + 256 * eps * self.size
-        floor = jnp.concatenate([jnp.full(terms, floor), self.row_tolerance])
-        floor += 256 * eps * jnp.concatenate([jnp.zeros_like(answer.terms), self.row_scale])
+        floor = jnp.concatenate([jnp.full(terms, self.tolerance(solver)), self.row_tolerance])
+        scale = jnp.concatenate([jnp.full(terms, self.size), self.row_scale])
         row = row_of(stored.source)
         value = jnp.concatenate([answer.terms, answer.inequality])[row]
         known = stored.valid & jnp.isfinite(value)
         value = jnp.where(known, value, 0)
         excess = stored.heights(answer.x) - value - margin(stored, value, answer.x[None])
-        above_new = known & (excess > floor[row])
+        above_new = jnp.where(known, excess, 0)
 
         _, twin = answer.cuts.matching(stored.source, sizes.pieces + sizes.inequalities)
         height = twin.value + jnp.sum(twin.slope * (stored.point - twin.point), axis=1)
         excess = height - stored.value - margin(twin, stored.value, stored.point)
-        above_old = stored.valid & twin.valid & (excess > floor[row])
-        return jnp.any(above_new | above_old)
+        excess = jnp.fmax(above_new, jnp.where(stored.valid & twin.valid, excess, 0))
+        slightly, clearly = (
+            jnp.any(excess > (floor + share * scale)[row]) for share in (256 * eps, eps**0.33)
+        )
+        return slightly, clearly

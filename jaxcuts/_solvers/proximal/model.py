@@ -80,7 +80,7 @@ def build(
     x, factor = anchor.x, weighting(plan, cuts, record, steering.penalty)
     slope, source, valid = factor[:, None] * cuts.slope, cuts.source, cuts.valid
     # The same margins as in `certify`, so that the weights favour the cuts that it trusts.
-    rounding = cuts.rounding(x) * jnp.where(source < plan.sizes.pieces, 1.0, 16.0)
+    rounding = cuts.rounding(x) * jnp.where(source < plan.sizes.pieces, 1.0, 8.0)
     heights, levels = factor * (cuts.heights(x) - rounding), anchor.terms
     if plan.rows:
         slope, heights = jnp.pad(slope, ((0, 1), (0, 0))), jnp.pad(heights, (0, 1))

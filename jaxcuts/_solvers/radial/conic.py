@@ -166,9 +166,10 @@ class ConicGeometry(Geometry):
         multipliers = jnp.zeros_like(self.target)
         if start.duals is not None and start.duals.equality is not None:
             multipliers = jnp.nan_to_num(start.duals.equality)
+        terms = jnp.abs(self.cost) @ jnp.abs(first)
         record = _Record(
             proof=self._prove(multipliers, jnp.where(start.duals is None, centre, x)),
-            size=largest(self.cost) * largest(first),
+            size=jnp.where(terms > 0, terms, largest(self.cost) * largest(first)),
             kept=independent_rows(self._unscaled, x),
             first=first,
             stages=jnp.asarray(2 * isinstance(memory, _Memory), jnp.int32),

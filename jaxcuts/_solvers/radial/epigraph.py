@@ -99,7 +99,7 @@ class EpigraphGeometry(RowGeometry):
         point = self.candidate(x, values, self.rounding(x))
         slope = self.steepness(x)
         objective = jnp.abs(jnp.nan_to_num(jnp.max(values[: self.pieces]), posinf=0, neginf=0))
-        size = jnp.maximum(objective, slope @ jnp.maximum(1, jnp.abs(x)))
+        size = jnp.maximum(objective, jnp.sum(slope))
         height = jnp.maximum(largest(slope), eps**0.5 * size)
         centre = _Centre(
             x=x,
