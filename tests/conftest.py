@@ -1,8 +1,9 @@
+import gc
 import os
 
 # The suite's time goes on compiling small programs, which the optimiser does little for.
 os.environ["XLA_FLAGS"] = " ".join(
-    ["--xla_backend_optimization_level=1", os.environ.get("XLA_FLAGS", "")]
+    ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
 )
 
 import jax  # noqa: E402
@@ -12,6 +13,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+# Tracing makes millions of objects, and the collector would walk the live ones again and again.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(autouse=True, scope="module")

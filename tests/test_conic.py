@@ -132,7 +132,7 @@ def test_no_interior_has_a_message_that_says_so():
 
 
 def test_warm_starts():
-    problems = [linear_programme("plain", seed) for seed in range(5)]
+    problems = [linear_programme("plain", seed) for seed in range(16)]
     warm_steps = cold_steps = 0
     for c, A, b in problems:
         first = solve((c, A, b))

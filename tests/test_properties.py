@@ -102,6 +102,22 @@ def test_the_defaults_succeed(case, traits):
     assert result_name(solve(case, make(case, traits)).result) == "success"
 
 
+@pytest.mark.parametrize(
+    "case, dtype, seed",
+    [
+        ("minimax", "float64", 238),  # The minimisers stretch to infinity.
+        ("minimax", "float64", 677),
+        ("minimax-translational", "float64", 47),  # It starts against a constraint.
+        ("minimax-translational", "float64", 141),  # x is large beside the last level sets.
+        ("minimise", "float32", 495),  # The units differ by a million.
+        ("minimise", "float32", 254),  # The function cancels large numbers.
+        ("conic", "float64", 100),  # The largest cost and the largest variable are far apart.
+    ],
+)
+def test_hard_problems_of_the_soak(case, dtype, seed):
+    assert solve(case, make(case, Traits.draw(seed), dtype)).success
+
+
 def zero_at_start(data):
     return data | {"value": data["value"] - pieces(data["x0"], data).max()}
 

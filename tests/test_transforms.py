@@ -9,7 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxcuts as jc
 
-# More than one chunk for each of two lanes, and a remainder.
+# Enough for one kernel where JAX has them, and elsewhere for two chunks and a remainder.
 MANY = jnp.linspace(0.5, 3.0, 70)
 
 

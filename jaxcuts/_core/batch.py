@@ -14,6 +14,8 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from .chunks import in_chunks
+
 #: By default a device takes this much input at a time, and at most `MOST_INSTANCES`.
 CHUNK_BYTES = 2**26
 MOST_INSTANCES = 4096
@@ -61,22 +63,18 @@ def _resize(rows: Array, size: int) -> Array:
     return jnp.concatenate([rows, jnp.broadcast_to(rows[-1:], (extra, *rows.shape[1:]))])
 
 
-def _in_chunks(one: Callable[[PyTree], PyTree], chunk: int, arrays: PyTree) -> PyTree:
+def _on_one_device(one: Callable[[PyTree], PyTree], chunk: int, arrays: PyTree) -> PyTree:
     size = _batch_size(arrays)
     if size <= chunk:
         return jax.vmap(one)(arrays)
-    # Equal chunks compile once. The last overlaps the one before, so no input is copied.
-    count = -(-size // chunk)
-    chunk = -(-size // count)
+    chunk = -(-size // -(-size // chunk))  # As many chunks, with the least overlap.
 
-    def advance(answers: PyTree, start: Array) -> tuple[PyTree, None]:
+    def solve(start: Array) -> PyTree:
         part = jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, start, chunk), arrays)
-        update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(update, answers, jax.vmap(one)(part)), None
+        return jax.vmap(one)(part)
 
     like = jax.eval_shape(one, jax.tree.map(lambda rows: rows[0], arrays))
-    blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), like)
-    return lax.scan(advance, blank, jnp.minimum(jnp.arange(count) * chunk, size - chunk))[0]
+    return in_chunks(solve, like, size, chunk)
 
 
 @eqx.filter_jit
@@ -94,7 +92,7 @@ def _batch(f: Callable[..., PyTree], mesh: Mesh | None, chunk: int | None, given
     if chunk is None:
         weight = sum(math.prod(a.shape[1:]) * a.dtype.itemsize for a in jax.tree.leaves(arrays))
         chunk = min(max(CHUNK_BYTES // max(weight, 1), 1), MOST_INSTANCES)
-    local = functools.partial(_in_chunks, one, chunk)
+    local = functools.partial(_on_one_device, one, chunk)
     if mesh is None:
         meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays))
         mesh = next((found for found in meshes if not found.empty), None)  # pyright: ignore
