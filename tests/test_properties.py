@@ -118,6 +118,12 @@ def test_hard_problems_of_the_soak(case, dtype, seed):
     assert solve(case, make(case, Traits.draw(seed), dtype)).success
 
 
+@pytest.mark.parametrize("seed", [182, 224])
+def test_an_equilibrium_that_rounding_carries_away_ends_honestly(seed):
+    sol = solve("equilibrium", make("equilibrium", Traits.draw(seed), "float32"))
+    assert result_name(sol.result) in ("success", "stalled")
+
+
 def zero_at_start(data):
     return data | {"value": data["value"] - pieces(data["x0"], data).max()}
 

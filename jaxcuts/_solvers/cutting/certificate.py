@@ -149,7 +149,9 @@ def certify(
     highest = objective - jnp.finfo(x.dtype).eps * jnp.abs(objective)
     bound = jnp.where(known & jnp.isfinite(bound), jnp.minimum(bound, highest), -jnp.inf)
 
-    # Emptiness is a claim about all of space, so the slope left over must be next to nothing.
+    # Emptiness is a claim about all of space, so the slope left over must be next to nothing, and
+    # even its rounding is charged, over the distances that the solve has met.
+    blur = 4 * jnp.finfo(x.dtype).eps * jnp.maximum(jnp.abs(x), jnp.abs(x - record.origin))
     slight = float(jnp.finfo(x.dtype).eps) ** 0.4
     empty = jnp.array(False)
     if sizes.inequalities or sizes.equalities:
@@ -157,10 +159,10 @@ def certify(
         if sizes.inequalities:
             allowed += rows @ record.row_tolerance[jnp.maximum(cuts.source - sizes.pieces, 0)]
         escape, leak, _ = _gain(problem, record, row_slope, row_terms, row_terms, row_height)
-        empty = ~best.feasible & (row_height - escape > allowed)
+        empty = ~best.feasible & (row_height - escape > allowed + row_terms @ blur)
         empty &= leak <= slight * (row_height - escape)
     if problem.kind == "find_point":
-        doubt = record.tolerance(solver) + 64 * pieces @ cuts.rounding(x)
+        doubt = record.tolerance(solver) + (pieces @ magnitudes + row_terms) @ blur
         empty |= (bound > doubt) & (loose <= slight * bound)
 
     low, high = sides(x, problem.lower, problem.upper)

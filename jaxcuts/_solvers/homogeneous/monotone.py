@@ -95,12 +95,16 @@ def averaged(problem: Problem, record: Record, cuts: Cuts, weights: Array) -> Re
     return replace(record, best=replace(best, x=inside(x, problem.lower, problem.upper)))
 
 
-def gap_report(report: Report, cuts: Cuts) -> Report:
-    """The report of the bound on the gap function, from that of the zero objective."""
+def gap_report(report: Report, cuts: Cuts, on_equalities: Bool[Array, ""]) -> Report:
+    """The report of the bound on the gap function, from that of the zero objective.
+
+    The mean of far points may be off the equalities by their rounding, and then has no bound.
+    """
     assert report.duals.weights is not None
     slopes = report.duals.weights @ jnp.abs(cuts.slope)
     # The bound is for x̄ before it was rounded.
     gap = report.gap + jnp.finfo(slopes.dtype).eps / 2 * (slopes @ jnp.abs(report.x))
+    gap = jnp.where(on_equalities, gap, jnp.inf)
     return replace(
         report, objective=gap, lower_bound=jnp.zeros_like(gap), feasible=jnp.isfinite(gap)
     )

@@ -249,12 +249,17 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
             equality = jnp.where(clash, proof, -force @ elimination.solve)
             weights = jnp.where(clash, 0, weights)
         report = certify(self, problem, record, region.cuts, weights, equality=equality)
-        return monotone.gap_report(report, region.cuts) if problem.kind == "equilibrium" else report
+        if problem.kind != "equilibrium":
+            return report
+        return monotone.gap_report(report, region.cuts, record.meets_equalities(problem, report.x))
 
     def report(self, problem: Problem, state: State) -> Report:
         report = state.report
         solved = problem.is_solved(report, self.tolerance(report.objective, report.size))
         stalled = state.watch.stalled & ~solved & (report.result == RESULTS.max_steps)
+        # After a small gap, it is rounding that has carried x away.
+        strayed = state.watch.surest.gap < 0.1 * report.size
+        stalled |= strayed & (report.result == RESULTS.unbounded) & (problem.kind == "equilibrium")
         return replace(
             report,
             result=RESULTS.where(stalled, RESULTS.stalled, report.result),
