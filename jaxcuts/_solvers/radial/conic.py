@@ -324,7 +324,9 @@ class ConicGeometry(Geometry):
         gradient = gradient + mass * view.cost
         gauge = -spectrum.least
         step = (1 - 16 * eps) * reciprocal(gauge) * direction
-        rounding = view.rounding + 16 * eps * view.space.norms * jnp.linalg.norm(step)
+        travel = 16 * eps * view.space.norms * jnp.linalg.norm(step)
+        # With variables in very different units, that estimate would excuse a real violation.
+        rounding = view.rounding + jnp.minimum(travel, 16 * self._rounding(view.centre + step))
         return Hit(
             gauge=gauge,
             gradient=jnp.where(largest(gradient) > 16 * eps * largest(outward), gradient, 0),
