@@ -129,8 +129,10 @@ def test_bad_instances_change_nothing_for_the_others():
     "transform", [lambda f: jax.vmap(jax.grad(f)), in_shard_map], ids=["vmap(grad)", "shard_map"]
 )
 def test_a_failure_raises_even_where_its_value_is_unused(transform):
+    program = jax.jit(transform(solved))
     with pytest.raises(Exception, match="nonfinite"):
-        jax.block_until_ready(jax.jit(transform(solved))(SPOILED[0]))
+        jax.block_until_ready(program(SPOILED[0]))
+    np.testing.assert_allclose(program(MANY[:4]), transform(exact)(MANY[:4]), atol=1e-6)
 
 
 def test_no_tracer_leaks_and_no_nan_escapes():

@@ -15,6 +15,9 @@ from jaxtyping import Array
 
 from .interpret import bind, evaluate
 
+#: The parameter in which each kind of control flow keeps the code that is differentiated.
+_BODIES = {"cond": "branches", "scan": "jaxpr", "while": "body_jaxpr"}
+
 
 def _of_two(x: Array, y: Array, largest: bool) -> Array:
     x, y = jnp.broadcast_arrays(x, y)
@@ -33,8 +36,17 @@ def _of_axes(x: Array, axes: tuple[int, ...], largest: bool) -> Array:
     return jnp.sum(jnp.where(lax.broadcasted_iota(jnp.int32, x.shape, kept) == winner, x, 0), kept)
 
 
+def _rewritten(body: Any) -> Any:
+    """The body of a loop or branch. Its operation has no place for new constants."""
+    new = jax.make_jaxpr(lambda *inputs: evaluate(body, list(inputs), _apply))(*body.in_avals)
+    return body if new.consts else new
+
+
 def _apply(equation: Any, operands: list[Any]) -> list[Any]:
     name, params = equation.primitive.name, equation.params
+    if name in _BODIES:
+        bodies = jax.tree.map(_rewritten, params[_BODIES[name]])
+        return bind(equation.replace(params={**params, _BODIES[name]: bodies}), operands)
     if name in ("max", "min", "reduce_max", "reduce_min"):
         first, largest = jnp.asarray(operands[0]), name.endswith("max")
         if jnp.issubdtype(first.dtype, jnp.floating) and first.size > 0:
@@ -46,10 +58,7 @@ def _apply(equation: Any, operands: list[Any]) -> list[Any]:
 
 
 def steady(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """The same function of one array, safe to differentiate under `jit`.
-
-    The bodies of loops and branches are left as they are.
-    """
+    """The same function of one array, safe to differentiate under `jit`."""
 
     def rewritten(x: Array) -> Array:
         return jnp.asarray(evaluate(jax.make_jaxpr(lambda x: function(x))(x), [x], _apply)[0])

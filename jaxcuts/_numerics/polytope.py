@@ -80,6 +80,15 @@ def _without_repeats(polytope: Polytope) -> Polytope:
     return Polytope(normals, offsets, valid & ~repeat)
 
 
+def _is_flat(polytope: Polytope) -> Bool[Array, ""]:
+    """Whether two opposite rows leave only rounding between them. Their cones would not cancel."""
+    normals, offsets, valid = polytope
+    grain = 32 * float(jnp.finfo(offsets.dtype).eps)
+    opposite = jnp.all(jnp.abs(normals[:, None] + normals[None]) <= grain, axis=2)
+    closed = offsets[:, None] + offsets[None] <= grain * jnp.abs(offsets[None])
+    return jnp.any(opposite & closed & valid[:, None] & valid[None])
+
+
 def _tangents(normal: Float[Array, " n"]) -> Float[Array, "n n-1"]:
     """An orthonormal basis of the plane, from the reflection of the first axis onto its normal."""
     mirror = normal.at[0].add(jnp.where(normal[0] < 0, -1, 1).astype(normal.dtype))
@@ -114,6 +123,7 @@ def measure(polytope: Polytope) -> Shape:
     if size == 1:
         return _segment(polytope, empty)
     normals, offsets, valid = _without_repeats(polytope)
+    empty |= _is_flat(polytope)
 
     def face(normal: Array, offset: Array, exists: Array) -> Shape:
         # Subtracting this row from one nearly parallel to it is exact, so that the two faces agree

@@ -96,7 +96,8 @@ def certify(
     point: Point,
     slope: Vector,
     gauge: Gauge,
-    active: Bool[Array, " rows"] | None,
+    active: Bool[Array, " rows"] | None = None,
+    earlier: Report | None = None,
 ) -> Report:
     """The report of a point, where `slope` is the gradient of its smooth rows under its duals.
 
@@ -148,6 +149,12 @@ def certify(
     use_near = settled & (shortfall + gain > tolerance) & (shortfall + near_gain <= tolerance)
     gain, radius = jnp.where(use_near, near_gain, gain), jnp.where(use_near, near, radius)
     bound = objective - shortfall - gain
+    if earlier is not None:
+        # Rounding spoils the slope of the last steps, and the bound of an earlier one still holds.
+        around = earlier.radius - jnp.max(jnp.abs(x - earlier.x))
+        kept = jnp.minimum(earlier.lower_bound, objective - shortfall)
+        keep = (around >= wide / 2) & (kept > bound)
+        bound, radius = jnp.where(keep, kept, bound), jnp.where(keep, around, radius)
 
     residual = None
     if problem.smoothing is not None:

@@ -58,13 +58,14 @@ def _aside(point: Point) -> Line:
 
 
 def _least_gap(tolerance: Scalar, total: Scalar, gap: Scalar) -> Scalar:
-    """How low to aim the sum of dual × slack: a part of the tolerance, as a rule.
+    """How low to aim the sum of dual × slack: a fiftieth of the tolerance, as a rule.
 
     Where the minimisers stretch to infinity, the barrier pushes x along them, and leaves a slope
     in proportion to itself. It must then fall until that slope too is harmless.
     """
-    lower = tolerance * jnp.maximum(0.1 * total / gap, jnp.finfo(total.dtype).eps ** 0.5)
-    return jnp.fmin(0.02 * tolerance, jnp.where(total < 0.1 * tolerance, lower, jnp.inf))
+    lower = jnp.maximum(0.1 * total / gap, jnp.finfo(total.dtype).eps ** 0.5)
+    wanted = (total < 0.1 * tolerance) & (gap < jnp.inf)
+    return tolerance * jnp.fmin(0.02, jnp.where(wanted, lower, 1))
 
 
 class PrimalDualCuts(AbstractPathSolver[State]):
@@ -87,7 +88,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
             slope = rows.slope_at(problem, x, point.duals)
         elif rows.affine and len(gauge.allowance) > 0:
             restart = roomy_point(problem, rows, point)
-        report = certify(self, problem, rows, point, slope, gauge, None)
+        report = certify(self, problem, rows, point, slope, gauge)
         result = first_result(
             (~jnp.isfinite(jnp.sum(point.values) + report.infeasibility), RESULTS.nonfinite),
             (jnp.isneginf(report.objective), RESULTS.unbounded),
@@ -128,7 +129,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         reach = distance * (1 + 1000 * jnp.minimum(distance / state.trust, 1))
         gauge = select(blind, state.gauge, replace(gauge, reach=reach))
         slope = rows.slope_at(problem, point.x, point.duals)
-        report = certify(self, problem, rows, point, slope, gauge, active)
+        report = certify(self, problem, rows, point, slope, gauge, active, state.report)
         separated = failures.separated(problem, rows, old, slopes, gauge)
         # A step can also be lost to overflow in the equations, which is no fault of the function.
         derivative = jnp.sum(state.slope) + (

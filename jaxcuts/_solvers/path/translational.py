@@ -148,7 +148,7 @@ class TranslationalCuts(AbstractPathSolver[State]):
         found = centre(problem, rows, start, path.gauge, goal, running)
 
         point, slope = found.point, rows.slope_at(problem, found.point.x, found.point.duals)
-        report = certify(self, problem, rows, point, slope, found.gauge, rows.present)
+        report = certify(self, problem, rows, point, slope, found.gauge, rows.present, path.report)
         if self.diameter is not None and len(point.slack) == rows.pieces and rows.free is None:
             report = _sufficient_test(problem, rows, point, report, level, self.diameter)
         no = jnp.asarray(False)
