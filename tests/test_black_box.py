@@ -119,6 +119,7 @@ def test_gradients_match_differences_of_another_solver(name):
         assert np.all(np.abs(found - expected).max(axis=1) <= 1e-3 * np.abs(expected).max(axis=1))
 
 
+@pytest.mark.slow
 def test_second_derivatives_through_constraints_and_an_oracle():
     """The least of |x₀ − 3| + |x₁ − 2| with x₁ ≤ `top` on a disc is where both bind."""
 

@@ -33,7 +33,7 @@ def test_published_problems_with_no_interior_point_given(make, name):
     ("solver", "dtype", "error"),
     [
         (jc.SmoothedRadial(), np.float64, 1e-5),
-        (jc.SmoothedRadial(), np.float32, 1e-2),
+        pytest.param(jc.SmoothedRadial(), np.float32, 1e-2, marks=pytest.mark.slow),
         (jc.RadialSubgradient(), np.float32, 1e-1),
     ],
 )
@@ -165,6 +165,7 @@ def least_eigenvalue(c, **options):
     return jc.conic(c, jnp.trace, 1.0, cones.PSD(), **options).objective
 
 
+@pytest.mark.slow
 def test_derivative_of_a_semidefinite_objective():
     c = np.random.default_rng(0).normal(size=(5, 5))
     vector = np.linalg.eigh(c + c.T)[1][:, 0]
@@ -174,6 +175,7 @@ def test_derivative_of_a_semidefinite_objective():
         jax.eval_shape(jax.grad(least_eigenvalue), c)
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_variables_and_more_rows_than_are_factorised():
     c = np.random.default_rng(0).normal(size=(2500, 40))
 

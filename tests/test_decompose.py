@@ -109,6 +109,7 @@ def test_failures_are_named(traits, result, dtype):
         assert np.all(np.isfinite(sol.x)) and np.all(np.isfinite(sol.multipliers.coupling))
 
 
+@pytest.mark.slow
 def test_warm_starts_and_resuming():
     for traits in ("linear", "mixed rays", "logarithmic"):
         case = planted(0, traits)
@@ -149,6 +150,7 @@ def test_derivatives_of_smooth_blocks_match_the_closed_form():
         np.testing.assert_allclose(ours[0], theirs[0], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_of_linear_blocks_with_rays_match_the_vertex():
     case = planted(1, "linear rays")
     kind, cost, curvature, draw, most = case.data
@@ -170,6 +172,7 @@ def test_derivatives_of_linear_blocks_with_rays_match_the_vertex():
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_block_may_call_minimax():
     """Each site is pulled by two targets, and the sites' coordinates must sum to the limit."""
     targets = np.random.default_rng(0).normal(size=(6, 2, 2))

@@ -266,8 +266,12 @@ EVERYWHERE += ["bounded equality inequality", "units bounded inequality", "steep
 
 @pytest.mark.parametrize(
     ("traits", "dtype"),
-    [(traits, dtype) for traits in EVERYWHERE for dtype in (np.float64, np.float32)]
-    + [(traits, np.float64) for traits in ("raised", "shifted", "far", "far inequality")],
+    [(traits, np.float64) for traits in EVERYWHERE]
+    + [pytest.param(traits, np.float32, marks=pytest.mark.slow) for traits in EVERYWHERE]
+    + [
+        pytest.param(traits, np.float64, marks=pytest.mark.slow)
+        for traits in ("raised", "shifted", "far", "far inequality")
+    ],
 )
 def test_planted_optima(traits, dtype):
     rtol = 1e-6 if dtype == np.float64 else 1e-4
@@ -286,6 +290,7 @@ def test_empty_feasible_sets(traits):
         assert solve(planted(seed, traits)).result == jc.RESULTS.infeasible
 
 
+@pytest.mark.slow
 def test_warm_starts_and_resuming():
     for seed in range(4):
         data = planted(seed, "inequality bounded")
@@ -306,6 +311,7 @@ def test_warm_starts_and_resuming():
         assert 15 + resumed.stats.steps <= cold.stats.steps + 4
 
 
+@pytest.mark.slow
 def test_find_point_in_a_batch():
     def discs(x, gap):
         return jnp.stack([jnp.linalg.norm(x - 7) - 1, jnp.linalg.norm(x - 7 - 2**0.5 - gap) - 1])
@@ -336,6 +342,7 @@ def test_derivatives_of_the_chebyshev_line():
 
 
 @pytest.mark.parametrize("size", [3, 4])
+@pytest.mark.slow
 def test_it_lowers_for_accelerators_without_callbacks_or_leaks(size):
     run = jax.jit(lambda x: jc.minimise(lambda x, _: x @ x, x, solver=SOLVER, throw=False).x)
     with jax.checking_leaks():

@@ -27,6 +27,7 @@ def test_published_problems(names):
         check_published(problem, jc.minimise(fn, problem.x0, np.array(index), solver=SOLVER))
 
 
+@pytest.mark.slow
 def test_tr48_as_a_sum():
     problem = published("TR48")
     check_published(problem, jc.minimise(jc.Sum(problem.terms), problem.x0, solver=SOLVER))
@@ -39,6 +40,7 @@ def check_published(problem, sol):
     assert abs(jax.jit(SOLVER.proximity)(sol, sol.x)) < 1e-4
 
 
+@pytest.mark.slow
 def test_several_cuts_survive_the_flat_cone_of_goffin():
     problem = published("Goffin")
     for deep in (False, True):
@@ -49,6 +51,7 @@ def test_several_cuts_survive_the_flat_cone_of_goffin():
     assert sol.stats.oracle_calls < 50
 
 
+@pytest.mark.slow
 def test_float32_survives_a_function_that_overflows():
     def fn(x, args):
         return jnp.exp(400 * jnp.abs(x[0] - 0.05)) + jnp.abs(x[1])
@@ -157,6 +160,7 @@ def test_warm_starts():
     assert warm.stats.steps < solve_lp(moved).stats.steps
 
 
+@pytest.mark.slow
 def test_a_host_oracle_that_changed_unseen_is_not_resumed():
     target = np.array([1.0, 2.0])
     fn = jc.oracle(lambda x, args: (np.abs(x - target).sum() + 1, np.sign(x - target)), host=True)
@@ -170,6 +174,7 @@ def discs(x, centres):
     return jnp.sum((x[None] - centres) ** 2, axis=1) - 1
 
 
+@pytest.mark.slow
 def test_find_point_in_a_batch_of_thin_distant_and_empty_sets():
     halves = np.array([0.5, 0.999, 0.5, 1.5])[:, None, None] * np.array([[1.0, 0], [-1, 0]])
     centres = halves + np.array([3, 3, 1e4, 3])[:, None, None]
@@ -189,6 +194,7 @@ def test_a_concave_function_is_named():
     assert sol.result == jc.RESULTS.nonconvex
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_median_is_that_of_the_middle_point():
     def median(points):
         return jc.minimise(lambda x, p: jnp.sum(jnp.abs(x - p)), 0.0, points, solver=SOLVER).x
@@ -197,6 +203,7 @@ def test_the_derivative_of_a_median_is_that_of_the_middle_point():
     np.testing.assert_allclose(gradient, [0, 0, 1, 0, 0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_decompose_fills_a_fractional_knapsack():
     def block(price, item):
         value, weight = item

@@ -83,6 +83,7 @@ def test_a_warm_start_with_constraints(solver):
 
 
 @pytest.mark.parametrize("name", ["chebyshev", "quadratics"])
+@pytest.mark.slow
 def test_warm_starts_on_a_workload(name):
     workload, rng = WORKLOADS[name], np.random.default_rng(0)
     data = workload.sample(rng, 24)

@@ -58,6 +58,7 @@ def test_maxquad_with_thirty_cuts():
     assert_certified(sol, problem.optimum)
 
 
+@pytest.mark.slow
 def test_aggregates_keep_the_weights_of_pieces_and_constraints():
     """The nearest point to four others in the worst case, with 3 variables and 9 cuts."""
     points = np.array([[2.0, 0, 0], [-1, 0, 0], [0, 0.5, 0], [0, 0, 0.5]])
@@ -94,6 +95,7 @@ def test_a_sum_needs_far_fewer_calls():
     assert 3 * sol.stats.oracle_calls <= solved("chained CB3").stats.oracle_calls
 
 
+@pytest.mark.slow
 def test_a_thousand_variables_with_forty_cuts():
     problem = chained_lq(1000)
     solver = jc.ProximalACCPM(max_cuts=40)

@@ -139,6 +139,7 @@ def test_cuts_of_other_data_are_not_trusted():
     np.testing.assert_allclose(warm.objective, cold.objective, atol=2e-6)
 
 
+@pytest.mark.slow
 def test_resuming_loses_nothing():
     data = planted(1)
     part = solve(data, max_steps=12)
@@ -148,6 +149,7 @@ def test_resuming_loses_nothing():
     assert 12 + steps(rest) <= 1.2 * steps(solve(data))
 
 
+@pytest.mark.slow
 def test_a_tolerance_beyond_the_precision_stalls_at_the_optimum():
     data = planted(1)
     exact = jc.ProximalACCPM(rtol=1e-20, atol=0.0)
@@ -178,6 +180,7 @@ def test_bounds_guard_a_logarithm_under_shard_map():
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.slow
 def test_lowers_for_accelerators_and_stays_on_them(platform):
     value = jax.jit(lambda data: solve(data).objective)
     with jax.checking_leaks():

@@ -135,6 +135,7 @@ def test_a_batch_with_kinks_in_float32(solver, error):
     assert jax.tree.map(lambda leaf: leaf[2, ...], solutions.result) == jc.RESULTS.infeasible
 
 
+@pytest.mark.slow
 def test_a_published_problem_with_no_nan_on_the_way():
     known = published("MAXQUAD")
     with jax.debug_nans(), jax.checking_leaks():
@@ -143,6 +144,7 @@ def test_a_published_problem_with_no_nan_on_the_way():
     assert solution.lower_bound <= known.optimum
 
 
+@pytest.mark.slow
 def test_a_resumed_run_goes_on_as_if_it_had_not_stopped():
     known = published("CB2")
 
@@ -198,6 +200,7 @@ def test_derivative_of_the_objective_at_a_kink(solver, error):
         jax.eval_shape(jax.grad(lambda targets: least(targets, "all")), targets)
 
 
+@pytest.mark.slow
 def test_derivative_of_x_for_smooth_pieces():
     def distances(x, points):
         return jnp.sum((points - x[None, :]) ** 2, axis=1)

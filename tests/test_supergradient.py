@@ -106,6 +106,7 @@ def test_the_scale_of_a_game_does_not_matter(scale):
     assert sol.objective / scale == pytest.approx(equilibrium_of(GAME)[0], abs=3e-3)
 
 
+@pytest.mark.slow
 def test_a_game_stated_with_constraints_needs_no_oracle():
     sol = play(GAME, None, 1e-5, lower=0, equality=lambda x, _: x.sum() - 1)
     value, columns, _ = equilibrium_of(GAME)
@@ -114,6 +115,7 @@ def test_a_game_stated_with_constraints_needs_no_oracle():
     assert sol.multipliers.equality == pytest.approx(-value, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_warm_start_does_not_trust_points_of_the_oracles_old_set():
     def solve(budget, warm_start=None):
         solver = jc.ScaledSupergradient(scaled_response)
