@@ -2,14 +2,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 TESTS ?= tests
+PYTEST = $(VENV)/test/bin/python -m pytest -n auto --maxprocesses 8 --dist loadfile
 
-.PHONY: demo test lint docs bench soak clean
+.PHONY: demo test test-all lint docs bench soak clean
 
 demo: $(VENV)/demo/ready
 	$(VENV)/demo/bin/python -m jaxcuts
 
 test: $(VENV)/test/ready
-	$(VENV)/test/bin/python -m pytest -n auto --maxprocesses 8 --dist loadfile $(TESTS)
+	$(PYTEST) $(TESTS)
+
+test-all: $(VENV)/test/ready
+	$(PYTEST) -m "" $(TESTS)
 
 lint: $(VENV)/lint/ready
 	$(VENV)/lint/bin/ruff check .

@@ -27,8 +27,8 @@ def assignment(name):
         *((name, "ProximalACCPM") for name in ("c05100", "d05100", "d10200", "e10100")),
         ("c05100", "CentreOfGravity"),
         ("d05100", "CentreOfGravity"),
-        ("c05100", "HomogeneousACCPM"),
-        ("d05100", "HomogeneousACCPM"),
+        pytest.param("c05100", "HomogeneousACCPM", marks=pytest.mark.slow),
+        pytest.param("d05100", "HomogeneousACCPM", marks=pytest.mark.slow),
     ],
 )
 def test_assignment_problems_give_the_lp_value_and_prices(name, solver):

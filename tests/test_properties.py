@@ -62,6 +62,7 @@ OTHERS = {
     "conic": (planted.Conic(), "SmoothedRadial"),
 }
 CASES = DEFAULTS | OTHERS
+SELDOM = ("minimax-supergradient", "minimise-gravity", "minimise-radial")
 
 
 @functools.cache
@@ -86,7 +87,10 @@ def make(case, traits, dtype=np.float64):
 
 @pytest.mark.parametrize(
     "case, dtype",
-    [(case, "float64") for case in CASES]
+    [
+        pytest.param(case, "float64", marks=[pytest.mark.slow] if case in SELDOM else [])
+        for case in CASES
+    ]
     + [(case, "float32") for case in ("minimax", "minimise", "equilibrium")],
 )
 @quick
@@ -159,7 +163,9 @@ def test_the_same_problem_in_other_terms_has_the_same_answer(case, change, seed,
     assert result_name(sol.result) in (("success", "stalled") if may_stall else ("success",))
 
 
-@pytest.mark.parametrize("case", ["minimax", "minimise", "equilibrium"])
+@pytest.mark.parametrize(
+    "case", ["minimax", "minimise", pytest.param("equilibrium", marks=pytest.mark.slow)]
+)
 def test_warm_starts_save_steps(case):
     cold_steps = warm_steps = 0
     for seed in range(12):

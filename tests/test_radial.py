@@ -118,7 +118,8 @@ def test_warm_starts():
 
 
 @pytest.mark.parametrize(
-    ("solver", "error"), [(jc.SmoothedRadial, 3e-3), (jc.RadialSubgradient, 2e-2)]
+    ("solver", "error"),
+    [(jc.SmoothedRadial, 3e-3), pytest.param(jc.RadialSubgradient, 2e-2, marks=pytest.mark.slow)],
 )
 def test_a_batch_with_kinks_in_float32(solver, error):
     problems = [problem("plain", 0), problem("plain", 1), problem("infeasible")]
