@@ -24,7 +24,8 @@ from . import peers
 from .timing import compile_and_time, table
 
 DOCS = pathlib.Path(__file__).resolve().parents[1] / "docs"
-PEERS = ["qpax", "Moreau", "HiGHS", "Clarabel", "SLSQP"]
+MOREAU = {"ipm": "Moreau", "active_set": "Moreau, active set"}
+PEERS = ["qpax", *MOREAU.values(), "HiGHS", "Clarabel", "SLSQP"]
 ACCURACY = {"float64": 1e-6, "float32": 1e-3}
 #: A solver that misses the accuracy on more instances than this is shown, but is not the fastest.
 MOST_MISSES = 0.1
@@ -96,8 +97,8 @@ def measure(pool, workers, name, dtype, count, gradients):
     if dtype == "float64" and name != "worst_group":
         methods = ["ipm", "active_set"] if name == "ball" else ["ipm"]
         tried = {method: judged(*peers.moreau(name, instances, method)) for method in methods}
+        timings |= {MOREAU[method]: timing for method, timing in tried.items()}
         best = min(tried, key=lambda m: (tried[m].misses > MOST_MISSES, tried[m].micros))
-        timings["Moreau"] = tried[best]
         if gradients:
             slopes["Moreau"] = *peers.moreau(name, instances, best, gradient=True), 0.0
     return timings, {k: Timing(1e6 * run[1] / count, 0, run[2]) for k, run in slopes.items()}
@@ -120,12 +121,17 @@ def report(results, largest):
             seconds = [f"{timing.compiling:.1f}" for timing in (solve, both)]
             gradient_rows.append([name, *cells, f"{both.micros / solve.micros:.2f}×", *seconds])
     ratios = [speed_up(results["float64", largest, name][0]) for name in WORKLOADS]
+    passive = [
+        speed_up(results["float64", largest, name][0] | {MOREAU["active_set"]: Timing(np.inf)})
+        for name in WORKLOADS
+    ]
     header = ["workload", "dtype", "batch", "jaxcuts", *PEERS, "over the fastest peer"]
     gradient_header = ["workload", "jaxcuts", "qpax", "Moreau", "over our solve"]
     gradient_header += ["compiling the solve (s)", "with the gradient (s)"]
     return (
         f"In float64 at a batch of {largest:,}, the geometric mean over the fastest peer is "
-        f"**{np.exp(np.mean(np.log(ratios))):.1f}×** ({jax.devices()[0].platform}, "
+        f"**{np.exp(np.mean(np.log(ratios))):.1f}×**, or {np.exp(np.mean(np.log(passive))):.1f}× "
+        f"without Moreau's active-set method ({jax.devices()[0].platform}, "
         f"{os.cpu_count()} cores, JAX {jax.__version__}). Microseconds for an instance:\n\n"
         f"{table(header, rows)}\n\nThe solve and the gradient of `x.sum()` with respect to all the "
         f"data, in float64 at a batch of {largest:,}:\n\n{table(gradient_header, gradient_rows)}"
@@ -135,7 +141,7 @@ def report(results, largest):
 def draw(results, largest):
     import matplotlib.pyplot as plt
 
-    figure, panels = plt.subplots(1, len(WORKLOADS), figsize=(10, 2.4), layout="constrained")
+    figure, panels = plt.subplots(1, len(WORKLOADS), figsize=(12, 2.6), layout="constrained")
     for panel, name in zip(panels, WORKLOADS, strict=True):
         timings = results["float64", largest, name][0]
         solvers = sorted(timings, key=lambda solver: -timings[solver].micros)

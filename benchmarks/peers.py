@@ -127,8 +127,10 @@ def one_at_a_time(pool, workers, peer, name, instances):
     """A serial solver, with the instances dealt to one process for each core."""
     share = -(-len(instances) // workers)
     parts = [instances[first : first + share] for first in range(0, len(instances), share)]
-    results = pool.starmap(_each, [(ONE_AT_A_TIME[peer][0], name, part) for part in parts], 1)
-    return np.concatenate([x for x, _ in results]), max(seconds for _, seconds in results)
+    jobs = [(ONE_AT_A_TIME[peer][0], name, part) for part in parts]
+    runs = [pool.starmap(_each, jobs, 1) for _ in range(3)]
+    least = min(max(seconds for _, seconds in run) for run in runs)
+    return np.concatenate([x for x, _ in runs[0]]), least
 
 
 def moreau(name, instances, method, gradient=False):
@@ -155,7 +157,7 @@ def moreau(name, instances, method, gradient=False):
     costs, limits = np.array(costs), np.array(limits)
     solver.setup(np.tile(square.data, (len(rows), 1)), np.array(rows)[:, rows[0] != 0])
     times = []
-    for _ in range(2):
+    while len(times) < 2 or (sum(times) < 2 and len(times) < 200):
         began = time.perf_counter()
         answer = solver.solve(costs, limits)
         if gradient:

@@ -5,7 +5,7 @@ import time
 import jax
 
 
-def compile_and_time(function, *arguments, seconds=0.5):
+def compile_and_time(function, *arguments, seconds=2.0):
     """The answer, the least time of a call, and the time to trace and compile."""
     arguments = jax.block_until_ready(jax.device_put(arguments))
     began = time.perf_counter()

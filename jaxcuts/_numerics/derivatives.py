@@ -28,7 +28,7 @@ class Diagonal(NamedTuple):
 
 
 class Dense(NamedTuple):
-    """Tangents, stacked on the first axis."""
+    """Tangents, stacked on the last axis, where a matrix that multiplies x has them already."""
 
     value: Array
 
@@ -36,9 +36,9 @@ class Dense(NamedTuple):
 def _dense(tangent: Diagonal | Dense) -> Array:
     if isinstance(tangent, Dense):
         return tangent.value
-    shape = (tangent.value.shape[tangent.axis], *tangent.value.shape)
-    own, along = (lax.broadcasted_iota(jnp.int32, shape, axis) for axis in (0, tangent.axis + 1))
-    return jnp.where(own == along, tangent.value[None], 0)
+    shape = (*tangent.value.shape, tangent.value.shape[tangent.axis])
+    own, along = (lax.broadcasted_iota(jnp.int32, shape, k) for k in (len(shape) - 1, tangent.axis))
+    return jnp.where(own == along, tangent.value[..., None], 0)
 
 
 def _moved_axis(equation: Any, shape: tuple[int, ...], axis: int) -> int | None:
@@ -61,20 +61,25 @@ def _moved_axis(equation: Any, shape: tuple[int, ...], axis: int) -> int | None:
 def _product(equation: Any, values: list[Array], side: int, axis: int) -> Diagonal | Dense:
     """A `dot_general` in which operand number `side` is diagonal along `axis`."""
     summed, shared = equation.params["dimension_numbers"]
+    free = [[k for k in range(values[s].ndim) if k not in (*summed[s], *shared[s])] for s in (0, 1)]
     if axis not in summed[side]:
-        free = [
-            [k for k in range(values[s].ndim) if k not in (*summed[s], *shared[s])] for s in (0, 1)
-        ]
         order = [(side, k) for k in shared[side]] + [(s, k) for s in (0, 1) for k in free[s]]
         return Diagonal(bind(equation, values)[0], order.index((side, axis)))
     # The sum along the diagonal has one term, so that axis becomes the one that counts tangents.
-    place = list(summed[side]).index(axis)
-    shared = [(summed[s][place], *shared[s]) for s in (0, 1)]
-    summed = [tuple(k for i, k in enumerate(summed[s]) if i != place) for s in (0, 1)]
-    dtype, precision = equation.outvars[0].aval.dtype, equation.params["precision"]
-    numbers = (summed[0], summed[1]), (shared[0], shared[1])
-    left, right = (value.astype(dtype) for value in values)
-    return Dense(lax.dot_general(left, right, numbers, precision))
+    place, other = list(summed[side]).index(axis), 1 - side
+    values = [value.astype(equation.outvars[0].aval.dtype) for value in values]
+    rest = [tuple(k for i, k in enumerate(summed[s]) if i != place) for s in (0, 1)]
+    orders = [(*rest[s], *shared[s], *free[s], summed[s][place]) for s in (0, 1)]
+    if not free[side]:
+        # As a batched product this would copy the other operand into a new layout at every call.
+        spread = tuple(range(-len(free[other]) - 1, -1))
+        weights = jnp.expand_dims(values[side].transpose(orders[side]), spread)
+        product = weights * values[other].transpose(orders[other])
+        return Dense(jnp.sum(product, tuple(range(len(rest[side])))))
+    batch = [(summed[s][place], *shared[s]) for s in (0, 1)]
+    numbers = (rest[0], rest[1]), (batch[0], batch[1])
+    product = lax.dot_general(values[0], values[1], numbers, equation.params["precision"])
+    return Dense(jnp.moveaxis(product, 0, -1))
 
 
 def _sparing(equation: Any, operands: list[Any], tangents: list[Diagonal]) -> Any:
@@ -86,13 +91,14 @@ def _sparing(equation: Any, operands: list[Any], tangents: list[Diagonal]) -> An
     if name == "dot_general" and len(tangents) == 1:
         return _product(equation, values, int(isinstance(operands[1], Diagonal)), axis)
     if name == "reduce_sum" and axis in equation.params["axes"]:
-        others = tuple(other + (other < axis) for other in equation.params["axes"] if other != axis)
-        return Dense(jnp.sum(jnp.moveaxis(value, axis, 0), others))
+        others = tuple(other - (other > axis) for other in equation.params["axes"] if other != axis)
+        return Dense(jnp.sum(jnp.moveaxis(value, axis, -1), others))
     moved = _moved_axis(equation, value.shape, axis)
     return None if moved is None else Diagonal(bind(equation, values)[0], moved)
 
 
 def _push(equation: Any, operands: list[Any]) -> list[Any]:
+    name = equation.primitive.name
     moving = [isinstance(operand, Diagonal | Dense) for operand in operands]
     tangents = [operand for operand, moves in zip(operands, moving, strict=True) if moves]
     if not tangents:
@@ -100,25 +106,38 @@ def _push(equation: Any, operands: list[Any]) -> list[Any]:
     if all(isinstance(tangent, Diagonal) for tangent in tangents):
         if (result := _sparing(equation, operands, tangents)) is not None:
             return [result]
+    # `vmap` would move the tangents' axis to the front, at the price of a transposed copy.
+    if name == "reduce_sum":
+        return [Dense(bind(equation, [_dense(tangents[0])])[0])]
+    if name in ENTRYWISE:
+        stacks = [
+            _dense(operand) if moves else jnp.asarray(operand, variable.aval.dtype)[..., None]
+            for operand, moves, variable in zip(operands, moving, equation.invars, strict=True)
+        ]
+        return [Dense(bind(equation, list(jnp.broadcast_arrays(*stacks)))[0])]
 
     def on(*columns: Array) -> list[Array]:
         supply = iter(columns)
         pairs = zip(operands, moving, strict=True)
         return bind(equation, [next(supply) if moves else operand for operand, moves in pairs])
 
-    return [Dense(result) for result in jax.vmap(on)(*map(_dense, tangents))]
+    results = jax.vmap(on)(*(jnp.moveaxis(_dense(tangent), -1, 0) for tangent in tangents))
+    if name == "dot_general" and len(equation.params["dimension_numbers"][0][0]) > 1:
+        # XLA would fold the move below into this large product, in a form that is twice as slow.
+        results = lax.optimization_barrier(results)
+    return [Dense(jnp.moveaxis(result, 0, -1)) for result in results]
 
 
-def columns(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> PyTree:
-    """The derivative of each output with respect to each entry of x, stacked on the first axis."""
+def jacobian(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> PyTree:
+    """The derivative of each output, with x on the last axis."""
     _, linear = jax.linearize(function, x)
     program, like = jax.make_jaxpr(linear, return_shape=True)(x)
     # An axis of length 1 could be stretched by broadcasting.
-    identity = Diagonal(jnp.ones_like(x), 0) if x.size > 1 else Dense(jnp.ones_like(x)[None])
+    identity = Diagonal(jnp.ones_like(x), 0) if x.size > 1 else Dense(jnp.ones_like(x)[:, None])
     results = [
         _dense(result)
         if isinstance(result, Diagonal | Dense)
-        else jnp.broadcast_to(result, (x.size, *jnp.shape(result)))
+        else jnp.broadcast_to(jnp.expand_dims(result, -1), (*jnp.shape(result), x.size))
         for result in evaluate(program, [identity], _push)
     ]
     return jax.tree.unflatten(jax.tree.structure(like), results)
@@ -133,6 +152,6 @@ def gradients(
     return columns(function, x)
 
 
-def jacobian(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> PyTree:
-    """The derivative of each output, with x on the last axis."""
-    return jax.tree.map(lambda stack: jnp.moveaxis(stack, 0, -1), columns(function, x))
+def columns(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> PyTree:
+    """The derivative of each output, with x on the first axis."""
+    return jax.tree.map(lambda stack: jnp.moveaxis(stack, -1, 0), jacobian(function, x))

@@ -17,11 +17,12 @@ T = TypeVar("T")
 PLAIN = frozenset(
     """abs add add_any and argmax argmin atan2 broadcast_in_dim cbrt ceil clamp closed_call
     concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vmap_call div
-    dot_general dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt
-    integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow pvary
-    reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt
-    scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh
-    tile transpose unstack while xla_metadata_call xor""".split()
+    dot_general dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather
+    ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
+    optimization_barrier or pad pow pvary reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
+    xla_metadata_call xor""".split()
 )
 
 
