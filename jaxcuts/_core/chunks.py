@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.stages import Wrapped
 from jaxtyping import Array, PyTree
 
 from .._numerics.control import fori_loop
@@ -51,7 +52,7 @@ def in_chunks(solve: Callable[[Array], PyTree], like: PyTree, size: int, chunk: 
     return fori_loop(0, -(-size // chunk), advance, blank)
 
 
-def _over_batch(function: Callable, size: int, batched: list[bool], leaves: list[Array]) -> PyTree:
+def _over_batch(function: Wrapped, size: int, batched: list[bool], leaves: list[Array]) -> PyTree:
     def pick(choose: Callable[[Array], Array]) -> list[Array]:
         return [choose(a) if has_axis else a for a, has_axis in zip(leaves, batched, strict=True)]
 
@@ -83,12 +84,12 @@ def _over_batch(function: Callable, size: int, batched: list[bool], leaves: list
 def chunked(function: Callable[[list[Array]], PyTree], leaves: list[Array]) -> PyTree:
     """`function(leaves)`, with the batching rule above. It must close over no traced value."""
     # The rule reuses this one trace.
-    function = jax.jit(function, inline=True)
-    batchable = custom_vmap(function)
+    traced = jax.jit(function, inline=True)
+    batchable = custom_vmap(traced)
 
     @batchable.def_vmap
     def _(size: int, in_batched: list[list[bool]], leaves: list[Array]) -> tuple[PyTree, PyTree]:
-        answers = _over_batch(function, size, in_batched[0], leaves)
+        answers = _over_batch(traced, size, in_batched[0], leaves)
         return answers, jax.tree.map(lambda _: True, answers)
 
     return batchable(leaves)

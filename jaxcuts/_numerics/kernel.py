@@ -33,7 +33,8 @@ def has_kernels() -> bool:
 
 def one_kernel(function: Callable[..., T]) -> Callable[..., T]:
     """`function` of arrays, with the request attached. It needs `has_kernels()`."""
-    return xla_metadata.xla_metadata_call(function, xla_cpu_small_call=True, inlineable=False)
+    call: Any = xla_metadata.xla_metadata_call
+    return call(function, xla_cpu_small_call=True, inlineable=False)
 
 
 def operations(jaxpr: Any) -> Iterator[str]:
