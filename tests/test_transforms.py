@@ -138,6 +138,9 @@ def test_a_failure_raises_even_where_its_value_is_unused(transform):
     with pytest.raises(Exception, match="nonfinite"):
         jax.block_until_ready(program(SPOILED[0]))
     np.testing.assert_allclose(program(MANY[:4]), transform(exact)(MANY[:4]), atol=1e-6)
+    # Each device keeps the error, and raises it at every barrier, until its next side effect.
+    jax.jit(in_shard_map(lambda a: jax.debug.callback(lambda _: None, a) or a))(MANY[:2])
+    jax.effects_barrier()
 
 
 def test_no_tracer_leaks_and_no_nan_escapes():
