@@ -52,7 +52,7 @@ COMPOSITIONS = {
     "grad(scan)": lambda f: jax.jit(jax.grad(in_scan(f)))(2.0),
     "grad(checkpoint)": lambda f: jax.jit(jax.grad(jax.checkpoint(f)))(2.0),
     "hessian(map)": lambda f: jax.jit(jax.hessian(summed(lambda a: lax.map(f, a))))(MANY[:2]),
-    "grad(shard_map)": lambda f: jax.jit(jax.value_and_grad(summed(in_shard_map(f))))(MANY[:4]),
+    "grad(shard_map)": lambda f: jax.jit(jax.value_and_grad(summed(in_shard_map(f))))(MANY),
 }
 
 
