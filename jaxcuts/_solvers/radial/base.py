@@ -16,6 +16,7 @@ from ..._core.solver import AbstractSolver
 from .conic import ConicGeometry, ConicProblem
 from .epigraph import EpigraphGeometry
 from .geometry import Geometry, Point, epsilon, largest
+from .stages import FIRST_CALLS
 
 
 def geometry_of(problem: Problem, x: Vector) -> Geometry:
@@ -68,6 +69,9 @@ class AbstractRadial(AbstractSolver):
         duals = proof.duals
         leftover = proof.slope
         if not convex:
+            # A warm start mixes the cuts anew, and needs a little room to prove as much at once.
+            going = (state.calls > FIRST_CALLS) & (state.result == RESULTS.max_steps)
+            residual = jnp.where(going, 1.25 * residual, residual)
             leftover = leftover if duals.lower is None else leftover - duals.lower
             leftover = leftover if duals.upper is None else leftover + duals.upper
         return Report.at(

@@ -26,6 +26,8 @@ _MOST_WINDOWS = 12
 #: The solve ends after this many stages in a row that leave the point and the gap as they were.
 _PATIENCE = 6
 _SEARCH_STAGES = 100
+#: The oracle calls that are made before the first step.
+FIRST_CALLS = 2
 
 
 class Search(eqx.Module):
@@ -92,7 +94,7 @@ def begin(geometry: Geometry, start: Start, memory: int) -> Stages:
         standing=(infinity, infinity),
         idle=count,
         settled=count > 0,
-        calls=count + 2,
+        calls=count + FIRST_CALLS,
         result=RESULTS.max_steps,
     )
 
