@@ -1,14 +1,15 @@
-"""Each operation that is trusted inside one kernel gives there what it gives by itself."""
+"""A program gives in kernels what it gives as it was written."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental import io_callback
 
-from jaxcuts._numerics.kernel import fits_one_kernel, has_kernels, one_kernel
+from jaxcuts._numerics.kernel import has_kernels, in_kernels, operations
 
-pytestmark = pytest.mark.skipif(not has_kernels(), reason="this JAX cannot ask for one kernel")
+pytestmark = pytest.mark.skipif(not has_kernels(), reason="this JAX cannot ask for kernels")
 
 UNARY = "cbrt ceil cos cosh erf erfc exp exp2 expm1 floor log log1p logistic round sin tan tanh"
 
@@ -23,20 +24,60 @@ def assorted(a):
         [a @ a, a.T @ a[:, :3], a[:2] @ a.T, cube @ cube, jnp.einsum("ijk,ilk->jl", cube, cube)],
         [(a.astype(jnp.bfloat16) @ row.astype(jnp.bfloat16)), (9 * a).astype(int) @ np.arange(12)],
         lax.scan(lambda total, row: (total + row, total), row, a),
+        [jnp.sort(row), jnp.abs(jnp.fft.fft(row)), jnp.cumsum(row), row.at[3].set(row[0])],
+        [1 / (row * 0.0), 1 / (row * -0.0), jax.random.uniform(jax.random.key(0), (12,)) + 1],
     )
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("part", range(6))
+@pytest.mark.parametrize("part", range(8))
 def test_the_same_values(part, dtype):
+    def function(a):
+        for _ in range(4):
+            a = 0.5 * a + 0.25
+        return assorted(a)[part]
+
     a = np.random.default_rng(0).uniform(0.1, 0.9, (12, 12)).astype(dtype)
-    assert fits_one_kernel(jax.make_jaxpr(assorted)(a))
-    found = jax.jit(one_kernel(lambda a: assorted(a)[part]))(a)
-    expected = jax.jit(lambda a: assorted(a)[part])(a)
-    for one, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+    rewritten = jax.jit(lambda a: in_kernels(function, a))
+    assert "xla_metadata_call" in operations(rewritten.trace(a).jaxpr)
+    found, expected = jax.tree.leaves(rewritten(a)), jax.tree.leaves(jax.jit(function)(a))
+    for one, other in zip(found, expected, strict=True):
         np.testing.assert_allclose(np.float64(one), np.float64(other), 20 * np.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("function", [jnp.sort, jnp.linalg.inv, jnp.fft.fft])
-def test_what_needs_a_library_is_left_out(function):
-    assert not fits_one_kernel(jax.make_jaxpr(function)(np.eye(3)))
+def test_nested_loops_keep_apart_what_each_depends_on():
+    def function(a, while_loop=lax.while_loop):
+        def outer(carry):
+            def inner(state):
+                return state[0] + 1, state[1] + (a * a).sum() + carry[1] / 4 + a[state[0]]
+
+            count, total = while_loop(lambda s: s[0] < carry[0], inner, (0, a[0]))
+            return count + 1, total + (a * a).sum()
+
+        return while_loop(lambda carry: carry[0] < 5, outer, (0, a[1]))[1]
+
+    def in_python(go_on, body, carry):
+        while go_on(carry):
+            carry = body(carry)
+        return carry
+
+    a = np.linspace(1, 2, 6)
+    found = jax.jit(lambda a: in_kernels(function, a))(a)
+    np.testing.assert_allclose(found, function(a, in_python), 1e-14)
+
+
+@pytest.mark.parametrize("passes", [0, 3])
+def test_a_call_to_the_host_is_neither_moved_nor_merged_nor_dropped(passes):
+    calls = []
+
+    def function(passes):
+        def body(count):
+            for _ in range(2):
+                io_callback(lambda: calls.append(1), None)
+            return count + 1
+
+        return lax.while_loop(lambda count: count < passes, body, 0)
+
+    assert jax.jit(lambda passes: in_kernels(function, passes))(passes) == passes
+    jax.effects_barrier()
+    assert len(calls) == 2 * passes

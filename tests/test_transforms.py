@@ -61,7 +61,7 @@ def test_composition(name):
     np.testing.assert_equal(jax.device_count(), 2)
     if name == "hessian(map)" and jax.__version_info__ < (0, 11):
         # The manual states this limit. It must stay an error, and never become a silent zero.
-        with pytest.raises(ValueError, match="out_axes"):
+        with pytest.raises(NotImplementedError, match="dropped the derivative rule"):
             COMPOSITIONS[name](solved)
         return
     found, expected = COMPOSITIONS[name](solved), COMPOSITIONS[name](exact)

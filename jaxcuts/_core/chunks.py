@@ -1,40 +1,44 @@
-"""A batching rule that suits the platform.
+"""Running a batch in the way that suits the platform.
 
 An accelerator wants the whole batch at once. On a CPU a wide loop waits for its slowest instance
-and falls out of cache, so there the instances are solved one after another. Light ones that cannot
-be compiled as one kernel go in chunks, which share the cost of launching each operation.
+and falls out of cache, so there the instances are solved one after another. Where kernels cannot
+be asked for, light ones go in chunks, which share the cost of launching each operation.
 """
 
-import math
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
-from jax.stages import Wrapped
 from jaxtyping import Array, PyTree
 
-from .._numerics.control import fori_loop
-from .._numerics.kernel import fits_one_kernel, one_kernel, operations
+from .._numerics.control import fori_loop, while_loop
+from .._numerics.kernel import in_kernels
 
 #: An instance is light if it has at most this much input and output.
 LIGHT_BYTES = 2**14
 CHUNK = 32
 
-
-def _on_one_cpu(leaves: list[Array]) -> bool:
-    """Whether the batch is known to lie on one CPU device. Slicing a sharded one gathers it."""
-    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in leaves)]
-    spread = any(
-        size > 1 and name not in mesh.manual_axes
-        for mesh in meshes
-        for name, size in mesh.shape.items()
-    )
-    return jax.default_backend() == "cpu" and not spread
+Function = Callable[..., list[Array]]
+#: For each `vmap`, from the inside out, whether each operand has its axis.
+Levels = tuple[tuple[bool, ...], ...]
 
 
-def in_chunks(solve: Callable[[Array], PyTree], like: PyTree, size: int, chunk: int) -> PyTree:
+def _counted_loop(start: int, stop: int, body: Callable[[Array, Any], Any], carry: Any) -> Any:
+    """`fori_loop` as a `while`, which `in_kernels` looks into. It has no reverse derivative."""
+    first = jnp.asarray(start), carry
+    return while_loop(lambda c: c[0] < stop, lambda c: (c[0] + 1, body(*c)), first)[1]
+
+
+def in_chunks(
+    solve: Callable[[Array], PyTree],
+    like: PyTree,
+    size: int,
+    chunk: int,
+    loop: Callable[..., PyTree] = fori_loop,
+) -> PyTree:
     """All the answers, where `solve(start)` gives `chunk` of them, each shaped as `like`.
 
     The last two chunks may overlap, so that all have one shape and no input is copied.
@@ -49,47 +53,48 @@ def in_chunks(solve: Callable[[Array], PyTree], like: PyTree, size: int, chunk: 
         )
 
     blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), like)
-    return fori_loop(0, -(-size // chunk), advance, blank)
+    return loop(0, -(-size // chunk), advance, blank)
 
 
-def _over_batch(function: Wrapped, size: int, batched: list[bool], leaves: list[Array]) -> PyTree:
+def wide(function: Function, levels: Levels) -> Function:
+    """`function` on the whole batch at once."""
+    for batched in levels:
+        function = jax.vmap(function, in_axes=tuple(0 if each else None for each in batched))
+    return function
+
+
+def _in_turn(function: Function, batched: tuple[bool, ...], singly: bool, *arrays: Array) -> Any:
     def pick(choose: Callable[[Array], Array]) -> list[Array]:
-        return [choose(a) if has_axis else a for a, has_axis in zip(leaves, batched, strict=True)]
+        return [choose(a) if has_axis else a for a, has_axis in zip(arrays, batched, strict=True)]
 
-    wide = jax.vmap(function, in_axes=([0 if has_axis else None for has_axis in batched],))
-    if size == 0 or not _on_one_cpu(leaves):
-        return wide(leaves)
-    traced = function.trace(pick(lambda rows: rows[0]))
-    if any("callback" in name for name in operations(traced.jaxpr)):
-        # The host sees each step of the whole batch once.
-        return wide(leaves)
-    # One kernel takes longer to compile, which a few instances do not repay.
-    like, fits = traced.out_info, size >= CHUNK and fits_one_kernel(traced.jaxpr)
-    own = sum(a.nbytes // size for a, has_axis in zip(leaves, batched, strict=True) if has_axis)
-    own += sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(like))
+    function, size = jax.jit(function, inline=True), len(arrays[batched.index(True)])
+    if size == 0:
+        return wide(function, (batched,))(*arrays)
+    first = pick(lambda rows: rows[0])
+    like = function.eval_shape(*first)
+    own = [a for a, has_axis in zip(first, batched, strict=True) if has_axis]
 
-    def one(start: Array) -> PyTree:
-        instance = pick(lambda rows: lax.dynamic_index_in_dim(rows, start, keepdims=False))
-        answer = (one_kernel(function) if fits else function)(instance)
-        return jax.tree.map(lambda leaf: leaf[None], answer)
+    def one(start: Array) -> list[Array]:
+        answer = function(*pick(lambda rows: lax.dynamic_index_in_dim(rows, start, keepdims=False)))
+        return [leaf[None] for leaf in answer]
 
-    def several(start: Array) -> PyTree:
-        return wide(pick(lambda rows: lax.dynamic_slice_in_dim(rows, start, CHUNK)))
+    def several(start: Array) -> list[Array]:
+        parts = pick(lambda rows: lax.dynamic_slice_in_dim(rows, start, CHUNK))
+        return wide(function, (batched,))(*parts)
 
-    if fits or own > LIGHT_BYTES or size < CHUNK:
-        return in_chunks(one, like, size, 1)
+    if singly or size < CHUNK or sum(a.size * a.dtype.itemsize for a in own + like) > LIGHT_BYTES:
+        return in_chunks(one, like, size, 1, _counted_loop)
     return in_chunks(several, like, size, CHUNK)
 
 
-def chunked(function: Callable[[list[Array]], PyTree], leaves: list[Array]) -> PyTree:
-    """`function(leaves)`, with the batching rule above. It must close over no traced value."""
-    # The rule reuses this one trace.
-    traced = jax.jit(function, inline=True)
-    batchable = custom_vmap(traced)
+def on_one_cpu(function: Function, levels: Levels, heavy: int, kernels: bool) -> Function:
+    """`function` on one instance after another, and in kernels if so asked.
 
-    @batchable.def_vmap
-    def _(size: int, in_batched: list[list[bool]], leaves: list[Array]) -> tuple[PyTree, PyTree]:
-        answers = _over_batch(traced, size, in_batched[0], leaves)
-        return answers, jax.tree.map(lambda _: True, answers)
-
-    return batchable(leaves)
+    A level that none of the first `heavy` operands has stays wide, and so shares their work.
+    """
+    for batched in levels:
+        if any(batched[:heavy]):
+            function = functools.partial(_in_turn, function, batched, kernels)
+        else:
+            function = wide(function, (batched,))
+    return functools.partial(in_kernels, function) if kernels else function

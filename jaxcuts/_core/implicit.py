@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from .._numerics.control import checking_leaks, varying_axes
-from .chunks import chunked
+from .instance import as_instance
 from .loop import Options, Outcome, run
 from .problem import Problem
 from .report import Start
@@ -27,16 +27,9 @@ def solve(problem: Problem, solver: AbstractSolver, start: Start, options: Optio
 
 @eqx.filter_custom_jvp
 def _solve(problem: Problem, solver: AbstractSolver, start: Start, options: Options) -> Outcome:
-    arrays, static = eqx.partition((problem, solver, start), eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
-
-    def run_on(leaves: list[Array]) -> Outcome:
-        # Some accelerators multiply float32 matrices with half of the digits unless told otherwise.
-        with jax.default_matmul_precision("highest"):
-            problem, solver, start = eqx.combine(structure.unflatten(leaves), static)
-            return run(problem, solver, start, options)
-
-    outcome = chunked(run_on, leaves)
+    # Some accelerators multiply float32 matrices with half of the digits unless told otherwise.
+    with jax.default_matmul_precision("highest"):
+        outcome = as_instance(lambda: run(problem, solver, start, options))
     return _checked(outcome) if options.throw else outcome
 
 
@@ -110,7 +103,11 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
         if options.differentiate == "all" or problem.smoothing is not None:
             floor = solver.tolerance(report.objective, report.size)
             resolution = solver.resolution(report.x.dtype)
-            x_dot, duals_dot = solution_tangent(local_of, data, data_dot, report, floor, resolution)
+            x_dot, duals_dot = as_instance(
+                lambda dot: solution_tangent(local_of, data, dot, report, floor, resolution),
+                data_dot,
+                linear=True,
+            )
         if problem.smoothing is not None:
             # A centre is not a minimum, so the envelope theorem does not hold there.
             _, through_x = jax.jvp(

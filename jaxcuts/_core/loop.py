@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._numerics.control import select, while_loop
+from .._numerics.control import packed_while_loop, select
 from .problem import Problem
 from .progress import show_progress
 from .report import Report, Start
@@ -97,7 +97,7 @@ def run(problem: Problem, solver: AbstractSolver, start: Start, options: Options
         blank = jnp.full(max_steps, jnp.nan, first.x.dtype)
         history = (jnp.full((max_steps, first.x.size), jnp.nan, first.x.dtype), blank, blank)
     outcome = Outcome(_judge(problem, solver, first, first), jnp.zeros((), jnp.int32), history)
-    state, outcome = while_loop(go_on, advance, (state, outcome))
+    state, outcome = packed_while_loop(go_on, advance, (state, outcome))
     if options.progress:
         show_progress(jnp.asarray(False), outcome.steps, outcome.report.gap, max_steps)
     report = solver.finish(problem, state, outcome.report)

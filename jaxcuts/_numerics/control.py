@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Bool, PyTree
@@ -51,6 +52,32 @@ def while_loop(go_on: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], ca
     """As `lax.while_loop`."""
     axes = axes_read_by(lambda c: (go_on(c), body(c)), carry)
     return lax.while_loop(go_on, lambda c: vary(body(c), axes), vary(carry, axes))
+
+
+def packed_while_loop(go_on: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], carry: T) -> T:
+    """As `while_loop`, with the scalars of each dtype carried as one vector.
+
+    Each array of a carry costs a kernel to compile and a launch to update.
+    """
+    leaves, structure = jax.tree.flatten(carry)
+    places: dict[Any, list[int]] = {}
+    for place, leaf in enumerate(map(jax.typeof, leaves)):
+        if leaf.shape == () and not leaf.weak_type and isinstance(leaf.dtype, np.dtype):
+            places.setdefault(leaf.dtype, []).append(place)
+
+    def pack(carry: T) -> tuple[dict[int, Array], list[Array]]:
+        rest = dict(enumerate(structure.flatten_up_to(carry)))
+        return rest, [jnp.stack([rest.pop(k) for k in group]) for group in places.values()]
+
+    def unpack(packed: tuple[dict[int, Array], list[Array]]) -> T:
+        found = dict(packed[0])
+        for group, vector in zip(places.values(), packed[1], strict=True):
+            found.update(zip(group, jnp.unstack(vector), strict=True))
+        return structure.unflatten([found[place] for place in range(len(leaves))])
+
+    return unpack(
+        while_loop(lambda c: go_on(unpack(c)), lambda c: pack(body(unpack(c))), pack(carry))
+    )
 
 
 def fori_loop(start: int, stop: int, body: Callable[[Array, T], T], carry: T) -> T:

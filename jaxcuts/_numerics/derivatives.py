@@ -25,6 +25,8 @@ class Diagonal(NamedTuple):
 
     value: Array
     axis: int
+    #: Whether they are the identity matrix itself.
+    unit: bool = False
 
 
 class Dense(NamedTuple):
@@ -58,7 +60,9 @@ def _moved_axis(equation: Any, shape: tuple[int, ...], axis: int) -> int | None:
     return None
 
 
-def _product(equation: Any, values: list[Array], side: int, axis: int) -> Diagonal | Dense:
+def _product(
+    equation: Any, values: list[Array], side: int, axis: int, unit: bool
+) -> Diagonal | Dense:
     """A `dot_general` in which operand number `side` is diagonal along `axis`."""
     summed, shared = equation.params["dimension_numbers"]
     free = [[k for k in range(values[s].ndim) if k not in (*summed[s], *shared[s])] for s in (0, 1)]
@@ -74,7 +78,8 @@ def _product(equation: Any, values: list[Array], side: int, axis: int) -> Diagon
         # As a batched product this would copy the other operand into a new layout at every call.
         spread = tuple(range(-len(free[other]) - 1, -1))
         weights = jnp.expand_dims(values[side].transpose(orders[side]), spread)
-        product = weights * values[other].transpose(orders[other])
+        product = values[other].transpose(orders[other])
+        product = product if unit else weights * product
         return Dense(jnp.sum(product, tuple(range(len(rest[side])))))
     batch = [(summed[s][place], *shared[s]) for s in (0, 1)]
     numbers = (rest[0], rest[1]), (batch[0], batch[1])
@@ -84,12 +89,12 @@ def _product(equation: Any, values: list[Array], side: int, axis: int) -> Diagon
 
 def _sparing(equation: Any, operands: list[Any], tangents: list[Diagonal]) -> Any:
     """The result for diagonal tangents, or `None` if they must be written out."""
-    name, (value, axis) = equation.primitive.name, tangents[0]
+    name, (value, axis, unit) = equation.primitive.name, tangents[0]
     values = [each.value if isinstance(each, Diagonal) else each for each in operands]
     if name in ENTRYWISE and all(tangent.axis == axis for tangent in tangents):
         return Diagonal(bind(equation, values)[0], axis)
     if name == "dot_general" and len(tangents) == 1:
-        return _product(equation, values, int(isinstance(operands[1], Diagonal)), axis)
+        return _product(equation, values, int(isinstance(operands[1], Diagonal)), axis, unit)
     if name == "reduce_sum" and axis in equation.params["axes"]:
         others = tuple(other - (other > axis) for other in equation.params["axes"] if other != axis)
         return Dense(jnp.sum(jnp.moveaxis(value, axis, -1), others))
@@ -109,6 +114,13 @@ def _push(equation: Any, operands: list[Any]) -> list[Any]:
     # `vmap` would move the tangents' axis to the front, at the price of a transposed copy.
     if name == "reduce_sum":
         return [Dense(bind(equation, [_dense(tangents[0])])[0])]
+    if name == "dot_general" and len(tangents) == 1:
+        side = moving.index(True)
+        operands = [_dense(each) if k == side else each for k, each in enumerate(operands)]
+        summed, shared = equation.params["dimension_numbers"]
+        # The tangents' axis is the last free one of its operand.
+        after = 0 if side else jnp.ndim(operands[1]) - len(summed[1]) - len(shared[1])
+        return [Dense(jnp.moveaxis(bind(equation, operands)[0], -1 - after, -1))]
     if name in ENTRYWISE:
         stacks = [
             _dense(operand) if moves else jnp.asarray(operand, variable.aval.dtype)[..., None]
@@ -122,9 +134,6 @@ def _push(equation: Any, operands: list[Any]) -> list[Any]:
         return bind(equation, [next(supply) if moves else operand for operand, moves in pairs])
 
     results = jax.vmap(on)(*(jnp.moveaxis(_dense(tangent), -1, 0) for tangent in tangents))
-    if name == "dot_general" and len(equation.params["dimension_numbers"][0][0]) > 1:
-        # XLA would fold the move below into this large product, in a form that is twice as slow.
-        results = lax.optimization_barrier(results)
     return [Dense(jnp.moveaxis(result, 0, -1)) for result in results]
 
 
@@ -133,7 +142,9 @@ def jacobian(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> P
     _, linear = jax.linearize(function, x)
     program, like = jax.make_jaxpr(linear, return_shape=True)(x)
     # An axis of length 1 could be stretched by broadcasting.
-    identity = Diagonal(jnp.ones_like(x), 0) if x.size > 1 else Dense(jnp.ones_like(x)[:, None])
+    identity = (
+        Diagonal(jnp.ones_like(x), 0, True) if x.size > 1 else Dense(jnp.ones_like(x)[:, None])
+    )
     results = [
         _dense(result)
         if isinstance(result, Diagonal | Dense)

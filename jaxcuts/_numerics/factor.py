@@ -1,17 +1,28 @@
-"""The Cholesky factor of a matrix that may be singular."""
+"""Cholesky factors, also of a matrix that may be singular."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .control import while_loop
-from .dense import cholesky
 
 Square = Float[Array, "size size"]
 
 
+def cholesky(matrix: Square) -> Square:
+    """The lower factor of a symmetric matrix, and NaN unless that is positive definite."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def cho_solve(factor: Square, target: Float[Array, " size"]) -> Float[Array, " size"]:
+    """The solution for the matrix `factor @ factor.T`, where `factor` is lower triangular."""
+    half = lax.linalg.triangular_solve(factor, target, left_side=True, lower=True)
+    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
+
+
 def diagonal_of(matrix: Square) -> Float[Array, " size"]:
-    """The diagonal, by a sum that fuses with its neighbours, which a gather does not."""
-    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
+    """The diagonal, by a slice that fuses with its neighbours, which a gather does not."""
+    return lax.slice_in_dim(matrix.ravel(), 0, None, len(matrix) + 1)
 
 
 def semidefinite_root(matrix: Square) -> tuple[Square, Bool[Array, ""]]:

@@ -1,17 +1,23 @@
 """Running a traced program with some of its operations replaced."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
-from jax.extend import core
+from jax.extend import core, source_info_util
 
 Rule = Callable[[Any, list[Any]], list[Any]]
+
+
+def at_source(equation: Any) -> AbstractContextManager[None]:
+    """Within this, new operations are put down to the line of code that made `equation`."""
+    return source_info_util.user_context(equation.source_info.traceback)
 
 
 def bind(equation: Any, operands: list[Any]) -> list[Any]:
     """The results of an equation as it stands."""
     primitive = equation.primitive
-    with equation.ctx.manager:
+    with equation.ctx.manager, at_source(equation):
         results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
 

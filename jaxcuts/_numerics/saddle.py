@@ -5,22 +5,22 @@ Either block may be singular. The caller scales them so that `H` and `CᵀC` are
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .control import only_if
+from .factor import Square, cholesky, diagonal_of
 
 Pair = tuple[Float[Array, " size"], Float[Array, " rows"]]
-Square = Float[Array, "size size"]
 Rows = Float[Array, "rows size"]
 
 
 def _inverse_root(matrix: Square) -> Square:
     """`R` with `R Rᵀ` the inverse of a positive definite matrix, and NaN for any other."""
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True).T
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return solve_triangular(cholesky(matrix), identity, lower=True).T
 
 
 def _pseudo_inverse_root(hessian: Square, rows: Rows) -> Square:
@@ -38,7 +38,7 @@ def _symmetric_solver(hessian: Square, rows: Rows, resolution: float) -> Callabl
     size, dtype = len(hessian), hessian.dtype
     identity = jnp.eye(size, dtype=dtype)
     merged = hessian + rows.T @ rows
-    unused = jnp.diag(merged) <= 0
+    unused = diagonal_of(merged) <= 0
     root = _inverse_root(merged + jnp.where(unused[None, :], identity, 0))
     regular = jnp.sum(root**2) < 0.1 / ((size + 10) * float(jnp.finfo(dtype).eps))
     root = only_if(~regular, lambda _: _pseudo_inverse_root(hessian, rows), root)
@@ -57,55 +57,28 @@ def _symmetric_solver(hessian: Square, rows: Rows, resolution: float) -> Callabl
     return solve
 
 
-def _general_inverse(hessian: Square, rows: Rows, resolution: float) -> Array:
+def _general_solver(hessian: Square, rows: Rows, resolution: float) -> Callable[[Pair], Pair]:
     corner = jnp.zeros((len(rows), len(rows)), rows.dtype)
-    return jnp.linalg.pinv(jnp.block([[hessian, rows.T], [rows, corner]]), rtol=resolution)
+    inverse = jnp.linalg.pinv(jnp.block([[hessian, rows.T], [rows, corner]]), rtol=resolution)
+
+    def solve(target: Pair) -> Pair:
+        u, v = jnp.split(inverse @ jnp.concatenate(target), [len(hessian)])
+        return u, v
+
+    return solve
+
+
+def saddle_product(hessian: Square, rows: Rows, pair: Pair) -> Pair:
+    """`(a, b)` from `(u, v)`."""
+    u, v = pair
+    return hessian @ u + v @ rows, rows @ u
 
 
 def solve_saddle(
     hessian: Square, rows: Rows, target: Pair, *, symmetric: bool, resolution: float
 ) -> Pair:
-    """Solve for `(u, v)`, differentiably to any order.
-
-    Rows that are dependent to within `resolution` are treated as dependent.
-    """
-    size = len(hessian)
-
-    def halves(z: Array) -> Pair:
-        return z[:size], z[size:]
-
-    def multiply(z: Array) -> Array:
-        u, v = halves(z)
-        return jnp.concatenate([hessian @ u + v @ rows, rows @ u])
-
-    # The factors only invert `multiply`, through which the derivatives pass.
-    fixed = lax.stop_gradient((hessian, rows))
-    if symmetric:
-        forward = backward = _symmetric_solver(*fixed, resolution)
-    else:
-        inverse = _general_inverse(*fixed, resolution)
-
-        def apply(matrix: Array) -> Callable[[Pair], Pair]:
-            return lambda z: halves(matrix @ jnp.concatenate(z))
-
-        forward, backward = apply(inverse), apply(inverse.T)
-
-    def refined(
-        solve: Callable[[Pair], Pair],
-    ) -> Callable[[Callable[[Array], Array], Array], Array]:
-        def run(multiply: Callable[[Array], Array], target: Array) -> Array:
-            z = jnp.concatenate(solve(halves(target)))
-            return z + jnp.concatenate(solve(halves(target - multiply(z))))
-
-        return run
-
-    # One vector, because the transpose needs all of the target to be linear, and half may be zero.
-    return halves(
-        lax.custom_linear_solve(
-            multiply,
-            jnp.concatenate(target),
-            refined(forward),
-            refined(backward),
-            symmetric=symmetric,
-        )
-    )
+    """`(u, v)` from `(a, b)`. Rows that are dependent to within `resolution` count as dependent."""
+    solve = (_symmetric_solver if symmetric else _general_solver)(hessian, rows, resolution)
+    first = solve(target)
+    left = jax.tree.map(jnp.subtract, target, saddle_product(hessian, rows, first))
+    return jax.tree.map(jnp.add, first, solve(left))

@@ -13,11 +13,8 @@ from jaxtyping import Array, Bool, Float
 from ..._core.problem import Problem
 from ..._core.report import Scalar, Vector
 from ..._numerics.control import only_if
-from ..._numerics.dense import cho_solve, cholesky, gram, gram_factor
-from ..._numerics.factor import diagonal_of, semidefinite_root
+from ..._numerics.factor import Square, cho_solve, cholesky, diagonal_of, semidefinite_root
 from .rows import Point, Rows, Slopes, Stacked, extent
-
-Square = Float[Array, "size size"]
 
 
 class Direction(eqx.Module):
@@ -113,7 +110,7 @@ class System(eqx.Module):
             if self.hessian is not None:
                 left = left + self.hessian @ old.step
             # A blunter factor, or the correction would take as long a step, and err as much.
-            matrix = gram(self.factor)
+            matrix = self.factor @ self.factor.T
             blunt = 10 * len(matrix) * jnp.finfo(matrix.dtype).eps * diagonal_of(matrix)
             factor = cholesky(matrix + jnp.diag(blunt))
             new = self._direction(replace(self, factor=factor).invert(-left), old.duals)
@@ -148,7 +145,7 @@ def factorise(
         scaled = (slopes - mean[:, None] * piece[None, :]) * root[None, :]
     else:
         mean, scaled = held, slopes * root[None, :]
-    matrix = gram(scaled)
+    matrix = jnp.inner(scaled, scaled)
     spread = diagonal_of(matrix)
     # Near a centre the stiffness is dual² over the mean of dual × slack.
     steep = jnp.abs(mean) + jnp.sqrt(spread * point.total / len(stiffness))
@@ -187,7 +184,7 @@ def factorise(
         stacked = allowed(jnp.concatenate([*blocks, jnp.diag(jnp.sqrt(ridge))]))
         if rows.free is not None:
             stacked = jnp.concatenate([stacked, jnp.diag(fixed)])
-        return gram_factor(stacked.T), convex
+        return jnp.linalg.qr(stacked, mode="r").T, convex
 
     factor, convex = only_if(delicate, orthogonally, (factor, jnp.asarray(True)))
     return System(

@@ -1,0 +1,133 @@
+"""The work on one instance as a JAX primitive, which leaves `vmap` until the platform is known.
+
+Its batching rule only notes the new axis. Lowering then knows the platform and the number of
+devices, and chooses among the ways in `chunks`.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.core import eval_jaxpr
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+from .._numerics.kernel import has_kernels, operations
+from .chunks import Levels, on_one_cpu, wide
+
+T = TypeVar("T")
+
+instance_p = core.Primitive("jaxcuts_instance")
+instance_p.multiple_results = True
+
+
+def as_instance(function: Callable[..., T], *light: PyTree, linear: bool = False) -> T:
+    """`function(*light)`, where the function closes over the data of one instance.
+
+    Args:
+        light: PyTrees of arrays. A batch of these alone shares the work on the data.
+        linear: whether the function is linear in them. Only then may it be differentiated.
+    """
+    traced, like = jax.make_jaxpr(function, return_shape=True)(*light)
+    heavy, operands = len(traced.consts), [*traced.consts, *jax.tree.leaves(light)]
+
+    def opened(*arrays: Array) -> list[Array]:
+        return eval_jaxpr(traced.jaxpr, arrays[:heavy], *arrays[heavy:])
+
+    if traced.effects or any("callback" in name for name in operations(traced.jaxpr)):
+        # The host sees each step of the whole batch once.
+        results = opened(*operands)
+    else:
+        program = jax.make_jaxpr(opened)(*operands)
+        results = instance_p.bind(*operands, program=program, levels=(), heavy=heavy, linear=linear)
+    return jax.tree.unflatten(jax.tree.structure(like), results)
+
+
+def _wide(*arrays: Array, program: Any, levels: Levels, **_: Any) -> list[Array]:
+    return wide(core.jaxpr_as_fun(program), levels)(*arrays)
+
+
+def _types(*operands: Any, program: Any, levels: Levels, **_: Any) -> list[Any]:
+    results = program.out_avals
+    for depth, batched in enumerate(levels):
+        place = batched.index(True)
+        size = operands[place].shape[sum(outer[place] for outer in levels[depth + 1 :])]
+        results = [core.unmapped_aval(size, 0, result) for result in results]
+    return results
+
+
+def _batch(arrays: Any, axes: Any, *, levels: Levels, **params: Any) -> tuple[Any, list[int]]:
+    arrays = [jnp.moveaxis(a, axis, 0) if axis else a for a, axis in zip(arrays, axes, strict=True)]
+    batched = tuple(axis is not None for axis in axes)
+    results = instance_p.bind(*arrays, levels=(*levels, batched), **params)
+    return results, [0] * len(results)
+
+
+def _jvp(arrays: Any, tangents: Any, *, linear: bool, **params: Any) -> tuple[Any, Any]:
+    if not linear:
+        raise NotImplementedError(
+            "JAX has dropped the derivative rule of a solve, as it may when a higher derivative "
+            "passes through `lax.map` or `lax.scan`. Take the derivative inside the loop."
+        )
+    moving = [place for place, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+
+    def function(*new: Array) -> list[Array]:
+        changed = dict(zip(moving, new, strict=True))
+        return _wide(*(changed.get(place, array) for place, array in enumerate(arrays)), **params)
+
+    return jax.jvp(function, [arrays[k] for k in moving], [tangents[k] for k in moving])
+
+
+def _transpose(cotangents: Any, *arrays: Any, program: Any, levels: Levels, **_: Any) -> list[Any]:
+    unknown = [place for place, array in enumerate(arrays) if ad.is_undefined_primal(array)]
+    known = [place for place in range(len(arrays)) if place not in unknown]
+    given = [place for place, each in enumerate(cotangents) if not isinstance(each, ad.Zero)]
+
+    def pull(levels: Levels, types: list[Any], data: list[Array], back: list[Array]) -> Any:
+        def forward(*tangents: Array) -> list[Array]:
+            both = dict(zip(known + unknown, [*data, *tangents], strict=True))
+            results = _wide(*(both[k] for k in sorted(both)), program=program, levels=levels)
+            return [results[place] for place in given]
+
+        return jax.linear_transpose(forward, *types)(back)
+
+    def one(data: list[Array], back: list[Array]) -> Any:
+        types = [program.in_avals[place] for place in unknown]
+        return as_instance(lambda back: pull((), types, data, back), back, linear=True)
+
+    data, back = [arrays[k] for k in known], [cotangents[k] for k in given]
+    if all(batched[place] for batched in levels for place in unknown):
+        for batched in levels:
+            one = jax.vmap(one, ([0 if batched[place] else None for place in known], 0))
+        found = one(data, back)
+    else:
+        # The gradient of what the instances share is a sum, whose terms would fill the memory.
+        found = pull(levels, [arrays[place].aval for place in unknown], data, back)
+    return list(map(dict(zip(unknown, found, strict=True)).get, range(len(arrays))))
+
+
+def _lower_for_cpu(context: Any, *values: Any, **params: Any) -> Any:
+    devices = context.module_context.axis_context
+    if hasattr(devices, "mesh"):
+        sizes = [n for name, n in devices.mesh.shape.items() if name not in devices.manual_axes]
+    else:
+        sizes = [getattr(devices, "num_devices", 1)]
+    if max(sizes, default=1) > 1:
+        # Slicing a sharded batch would gather it.
+        return mlir.lower_fun(_wide)(context, *values, **params)
+    # An exported program must outlast this version of XLA, and the requests for kernels may not.
+    kernels = has_kernels() and not context.module_context.lowering_parameters.for_export
+    function = core.jaxpr_as_fun(params["program"])
+    function = on_one_cpu(function, params["levels"], params["heavy"], kernels)
+    return mlir.lower_fun(function)(context, *values)
+
+
+instance_p.def_impl(_wide)
+instance_p.def_abstract_eval(_types)
+batching.primitive_batchers[instance_p] = _batch
+ad.primitive_jvps[instance_p] = _jvp
+ad.primitive_transposes[instance_p] = _transpose
+mlir.register_lowering(instance_p, mlir.lower_fun(_wide))
+mlir.register_lowering(instance_p, _lower_for_cpu, platform="cpu")

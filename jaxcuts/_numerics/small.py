@@ -1,0 +1,197 @@
+"""Forms of a few operations that are several times faster on a CPU when the arrays are small.
+
+A library call would cost more than its arithmetic, and XLA sums a vector one entry at a time.
+The barriers keep XLA from merging these forms with their neighbours, which undoes the gain.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.layout import Layout, with_layout_constraint
+from jaxtyping import Array, Float
+
+from .control import fori_loop
+from .factor import diagonal_of
+
+Matrix = Float[Array, "rows columns"]
+Axes = tuple[Sequence[int], Sequence[int]]
+Form = Callable[..., Array]
+
+#: XLA reduces this many entries in one pass, and it is the most rows that the loops here take.
+SHORT = 32
+LANES = 16
+#: XLA hands a reduction of this many entries to a library, and with it to other threads.
+LIBRARY_ENTRIES = 4096
+#: A larger operation repays a library and its threads.
+MOST_ENTRIES = 2**14
+#: The most terms that are written out one by one.
+MOST_TERMS = 8
+REDUCTIONS = {
+    "reduce_sum": (lax.reduce_sum, lax.add),
+    "reduce_max": (lax.reduce_max, lax.max),
+    "reduce_min": (lax.reduce_min, lax.min),
+    "reduce_and": (lax.reduce_and, lax.bitwise_and),
+    "reduce_or": (lax.reduce_or, lax.bitwise_or),
+}
+
+
+def _get(array: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def _set(array: Array, index: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
+
+
+def _stored(array: Array) -> Array:
+    """The same array, written out once and in row order."""
+    if array.ndim > 1:
+        array = with_layout_constraint(array, Layout(tuple(range(array.ndim))))
+    return lax.optimization_barrier(array)
+
+
+def _fold(name: str, vector: Array) -> Array:
+    """Reduce a vector in `LANES` strands, which fit the processor's vector registers."""
+    reduce, combine = REDUCTIONS[name]
+    if len(vector) <= SHORT:
+        return reduce(vector, (0,))
+    lanes = LANES * -(-len(vector) // (LANES * SHORT))
+    whole = len(vector) - len(vector) % lanes
+    strands = reduce(lax.slice_in_dim(vector, 0, whole).reshape(-1, lanes), (0,))
+    total = _fold(name, lax.optimization_barrier(strands))
+    if whole == len(vector):
+        return total
+    return combine(total, _fold(name, lax.slice_in_dim(vector, whole, None)))
+
+
+def _along(name: str, array: Array, axis: int) -> Array:
+    """Reduce one axis, in slices that XLA keeps to itself and takes in one pass."""
+    reduce, combine = REDUCTIONS[name]
+    length = array.shape[axis]
+    most = min(SHORT, (LIBRARY_ENTRIES - 1) * length // array.size)
+    if length > MOST_TERMS * most:
+        return reduce(array, (axis,))
+    parts = jnp.array_split(array, -(-length // most), axis)
+    total = functools.reduce(combine, [reduce(part, (axis,)) for part in parts])
+    # A transposition that joined the sum would have it read across the rows.
+    return _stored(total) if total.ndim > 1 else total
+
+
+def _outer_products(left: Matrix, right: Matrix) -> Matrix:
+    """`left.T @ right`."""
+    left, right = _stored(left), _stored(right)
+    if len(left) <= SHORT:
+        return _along("reduce_sum", left[:, :, None] * right[:, None, :], 0)
+    count, rest = divmod(len(left), MOST_TERMS)
+
+    def add(total: Matrix, start: Array | int, terms: int) -> Matrix:
+        parts = [
+            lax.dynamic_slice_in_dim(a, start, terms, 0, allow_negative_indices=False)
+            for a in (left, right)
+        ]
+        return sum((a[:, None] * b[None, :] for a, b in zip(*parts, strict=True)), total)
+
+    total = jnp.zeros((left.shape[1], right.shape[1]), left.dtype)
+    total = fori_loop(0, count, lambda j, total: add(total, j * MOST_TERMS, MOST_TERMS), total)
+    return add(total, count * MOST_TERMS, rest)
+
+
+def _inner_products(left: Matrix, right: Matrix) -> Matrix:
+    """`left @ right.T`."""
+    if len(left) > len(right):
+        return _inner_products(right, left).T
+    left, right = _stored(left), _stored(right)
+    blank = jnp.zeros((len(left), len(right)), left.dtype)
+    return fori_loop(0, len(left), lambda j, done: _set(done, j, right @ _get(left, j)), blank)
+
+
+def _cholesky(matrix: Matrix) -> Matrix:
+    def advance(j: Array, upper: Matrix) -> Matrix:
+        row = _get(matrix, j, 1) - jnp.sum(_get(upper, j, 1)[:, None] * upper, axis=0)
+        row = lax.optimization_barrier(row)
+        row = jnp.where(lax.iota(j.dtype, len(row)) < j, 0, row / jnp.sqrt(_get(row, j)))
+        return _set(upper, j, row)
+
+    upper = fori_loop(0, len(matrix), advance, jnp.zeros_like(matrix))
+    return jnp.where(upper[-1, -1] > 0, upper.T, jnp.nan)
+
+
+def _substitute(triangle: Matrix, targets: Matrix, lower: bool, transpose: bool) -> Matrix:
+    size, forward = len(targets), lower != transpose
+    triangle = triangle.T if transpose else triangle
+    pivots = diagonal_of(triangle)
+    below = lax.iota(jnp.int32, size)[:, None] - lax.iota(jnp.int32, size)[None, :]
+    shares = jnp.where(below > 0 if forward else below < 0, triangle * (1 / pivots)[None, :], 0)
+
+    def sweep(advance: Form, start: Array) -> Array:
+        return fori_loop(0, size, lambda j, a: advance(j if forward else size - 1 - j, a), start)
+
+    def by_row(j: Array, left: Matrix) -> Matrix:
+        taken = jnp.sum(_get(shares, j)[:, None] * left, axis=0)
+        return _set(left, j, _stored(_get(left, j) - taken))
+
+    if targets.shape[1] > 1:
+        return sweep(by_row, targets) / pivots[:, None]
+    columns = _stored(shares.T)
+    left = sweep(lambda j, left: left - _get(left, j) * _get(columns, j), targets[:, 0])
+    return (left / pivots)[:, None]
+
+
+def _dot(summed: Axes, left: Array, right: Array) -> Array:
+    """`dot_general` with no batch axes, and with each operand's free axes made one."""
+    operands = left, right
+    free = [[k for k in range(operands[s].ndim) if k not in summed[s]] for s in (0, 1)]
+    length = math.prod(left.shape[k] for k in summed[0])
+    rows = [operands[s].transpose(*free[s], *summed[s]).reshape(-1, length) for s in (0, 1)]
+    columns = [operands[s].transpose(*summed[s], *free[s]).reshape(length, -1) for s in (0, 1)]
+    side = int(len(rows[1]) > len(rows[0]))
+    matrix, vector, axes = operands[side], rows[1 - side][0], list(summed[side])
+    if len(rows[side]) == 1:
+        return _fold("reduce_sum", rows[side][0] * vector)
+    leading = axes == list(range(len(axes)))
+    if len(rows[1 - side]) > 1:
+        if leading or length <= SHORT:
+            return _outer_products(*columns)
+        return _inner_products(*rows)
+    if leading:
+        return _stored(vector) @ _stored(columns[side])
+    if len(axes) == 1 and axes[0] < matrix.ndim - 1 and length <= SHORT:
+        return _along(
+            "reduce_sum", matrix * lax.broadcast_in_dim(vector, matrix.shape, axes), *axes
+        )
+    return _stored(rows[side]) @ _stored(vector)
+
+
+def small_form(equation: Any) -> Form | None:
+    """A function of the operands that gives the equation's one result faster, if there is one."""
+    name, params = equation.primitive.name, equation.params
+    if name not in ("dot_general", "cholesky", "triangular_solve", *REDUCTIONS):
+        return None
+    types = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    shapes, dtypes = [each.shape for each in types], {each.dtype.name for each in types}
+    plain = dtypes in ({"float32"}, {"float64"}, {"bool"} if name in REDUCTIONS else None)
+    if not plain or not all(0 < math.prod(shape) <= MOST_ENTRIES for shape in shapes):
+        return None
+    if name == "dot_general":
+        summed, shared = params["dimension_numbers"]
+        length = math.prod(shapes[0][k] for k in summed[0])
+        if summed[0] and not shared[0] and min(map(math.prod, shapes[:2])) <= SHORT * length:
+            return lambda left, right: _dot(summed, left, right).reshape(shapes[-1])
+    elif name in REDUCTIONS:
+        axes, size = params["axes"], math.prod(shapes[0])
+        if not axes:
+            return lambda array: array
+        if math.prod(shapes[1]) == 1 and size > SHORT:
+            return lambda array: _fold(name, array.ravel()).reshape(shapes[1])
+        if len(axes) == 1 and (size >= LIBRARY_ENTRIES or shapes[0][axes[0]] > SHORT):
+            return lambda array: _along(name, array, *axes)
+    elif len(shapes[0]) == 2 and shapes[0][0] <= SHORT:
+        if name == "cholesky":
+            return _cholesky
+        if params["left_side"] and not params["unit_diagonal"]:
+            return lambda a, b: _substitute(a, b, params["lower"], params["transpose_a"])
+    return None
