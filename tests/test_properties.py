@@ -115,6 +115,9 @@ def test_the_defaults_succeed(case, traits):
         ("minimax-translational", "float64", 141),  # x is large beside the last level sets.
         ("minimise", "float32", 495),  # The units differ by a million.
         ("minimise", "float32", 254),  # The function cancels large numbers.
+        ("equilibrium", "float64", 1890),  # The solution is many radii along a thin valley.
+        ("equilibrium", "float64", 863),  # Equalities and bounds meet at the start.
+        ("equilibrium", "float64", 1847),  # A skew operator cancels large numbers.
         ("conic", "float64", 100),  # The largest cost and the largest variable are far apart.
     ],
 )

@@ -7,7 +7,7 @@ import numpy as np
 import jaxcuts as jc
 
 from .family import Truth, rounding, widen
-from .pieces import Minimax, displacement, magnitudes
+from .pieces import Minimax, displacement, from_start, magnitudes
 
 
 def operator(x, data):
@@ -49,7 +49,7 @@ class Equilibrium(Minimax):
                 noise = eps * operator(*magnitudes(data, np.abs(y - data["optimum"]))) @ abs(move)
                 if np.linalg.norm(move) <= solution.radius:
                     gap = max(gap, -operator(y, data) @ move - noise)
-        start = magnitudes(data, np.abs(data["x0"] - data["optimum"]) + 10 * (1 + abs(data["x0"])))
+        start = magnitudes(data, from_start(data) + 10 * (1 + abs(data["x0"])))
         return Truth(
             objective=max(gap, solution.objective),
             optimum=0.0,

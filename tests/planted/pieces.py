@@ -52,6 +52,12 @@ def magnitudes(data, distance):
     return sizes["optimum"] + distance, sizes
 
 
+def from_start(data):
+    """How far the start may be from the optimum, once a solver has moved it onto the equalities."""
+    move = np.abs(equality(data["x0"], data)).sum() * data["unit"]
+    return np.abs(data["x0"] - data["optimum"]) + move
+
+
 def _plant_rows(rng, kind, count, size, shape):
     quadratic = rng.random(count) < {"quadratic": 1, "mixed": 0.5}.get(shape, 0)
     saturating = rng.random(count) < {"saturating": 1, "mixed": 0.3}.get(shape, 0)
@@ -180,7 +186,7 @@ class Minimax(Family):
             violation=violation,
             outside=np.any(x < data["lower"]) or np.any(x > data["upper"]),
             noise=eps * (pieces(*magnitudes(data | {"piece height": 0}, np.abs(towards))).max()),
-            size=pieces(*magnitudes(data, np.abs(data["x0"] - data["optimum"]) + 1)).max(),
+            size=pieces(*magnitudes(data, from_start(data) + 1)).max(),
         )
 
 

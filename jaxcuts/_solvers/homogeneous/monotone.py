@@ -82,7 +82,10 @@ def _not_monotone(solver: AbstractSolver, record: Record, new: Cuts, old: Cuts) 
     slopes = jnp.abs(new.slope) + jnp.abs(old.slope)
     noise = jnp.sum(slopes * (jnp.abs(new.point) + jnp.abs(old.point)), axis=1)
     noise += record.size * norm(change)
-    margin = record.tolerance(solver) + 256 * jnp.finfo(change.dtype).eps * noise
+    eps = float(jnp.finfo(change.dtype).eps)
+    # The terms of a skew operator cancel inside it, unseen, and leave the two at a right angle.
+    square = eps**0.5 * norm(new.slope - old.slope) * norm(change)
+    margin = record.tolerance(solver) + 256 * eps * noise + square
     return jnp.any(old.valid & (old.source == 0) & (product < -margin))
 
 

@@ -47,8 +47,9 @@ def bound_room(problem: Problem, record: Record, x: Vector) -> Float[Array, " bo
     if problem.equality is None:
         return room
     # Equalities may leave no point strictly inside the bounds. One that x has not passed
-    # therefore stands back, by so little that clipping x keeps the equalities.
-    leverage = 2 * x.size * jnp.abs(record.normals) / record.equality_tolerance[:, None]
+    # therefore stands back, by so little that clipping x keeps the equalities, and takes a small
+    # share of the tolerance, as an inequality does.
+    leverage = 16 * x.size * jnp.abs(record.normals) / record.equality_tolerance[:, None]
     leverage = jnp.tile(jnp.max(leverage, axis=0), len(room) // x.size)
     return room + 1 / jnp.where((room <= 0) & (leverage > 0), leverage, jnp.inf)
 

@@ -30,6 +30,8 @@ _PUSHES = 6
 _RADII = 1.0
 _WARM_RADII = 0.02
 _CUTS_A_VARIABLE = 6
+#: The ball of an equilibrium grows once it has travelled this many radii.
+_CRAWL = 4.0
 
 
 class HomogeneousACCPM(AbstractCuttingPlanes[State]):
@@ -209,8 +211,11 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         region, entry, reentry, opposed = old.enter(new, room, centring, accuracy)
 
         grow = state.thin
-        if problem.kind != "equilibrium":
-            # Progress far from the origin is a sign that the ball will bind. A mean is none.
+        if problem.kind == "equilibrium":
+            # A mean wanders inside any ball. One that has led it this far would go on crawling.
+            grow |= norm(record.best.x - record.origin) > _CRAWL * region.radius
+        else:
+            # Progress far from the origin is a sign that the ball will bind.
             grow |= norm(region.shift(record.best.x)) > 1 / 2
         limit = 100 * record.length / float(jnp.finfo(dtype).eps) ** 1.5
         region = region.renewed(record.best.x, grow, limit, old.centre.blur())
