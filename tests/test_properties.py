@@ -114,7 +114,6 @@ def test_the_defaults_succeed(case, traits):
         ("minimax-translational", "float64", 47),  # It starts against a constraint.
         ("minimax-translational", "float64", 141),  # x is large beside the last level sets.
         ("minimise", "float32", 495),  # The units differ by a million.
-        ("minimise", "float32", 254),  # The function cancels large numbers.
         ("equilibrium", "float64", 1890),  # The solution is many radii along a thin valley.
         ("equilibrium", "float64", 863),  # Equalities and bounds meet at the start.
         ("equilibrium", "float64", 1847),  # A skew operator cancels large numbers.
@@ -125,9 +124,16 @@ def test_hard_problems_of_the_soak(case, dtype, seed):
     assert solve(case, make(case, Traits.draw(seed), dtype)).success
 
 
-@pytest.mark.parametrize("seed", [182, 224])
-def test_an_equilibrium_that_rounding_carries_away_ends_honestly(seed):
-    sol = solve("equilibrium", make("equilibrium", Traits.draw(seed), "float32"))
+@pytest.mark.parametrize(
+    "case, seed",
+    [
+        ("equilibrium", 182),  # Rounding carries x away.
+        ("equilibrium", 224),
+        ("minimise", 254),  # The function's own rounding exceeds the tolerance: it is still convex.
+    ],
+)
+def test_a_problem_beyond_float32_ends_honestly(case, seed):
+    sol = solve(case, make(case, Traits.draw(seed), "float32"))
     assert result_name(sol.result) in ("success", "stalled")
 
 

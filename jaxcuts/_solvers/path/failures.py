@@ -23,6 +23,7 @@ class Progress(eqx.Module):
 
     Attributes:
         idle: steps that improved none of the values.
+        stuck: steps that did not improve the residual.
         blind: steps that had no finite derivative.
         separated: steps whose multipliers showed the constraints to contradict each other.
     """
@@ -31,13 +32,14 @@ class Progress(eqx.Module):
     residual: Scalar
     infeasibility: Scalar
     idle: Int[Array, ""]
+    stuck: Int[Array, ""]
     blind: Int[Array, ""]
     separated: Int[Array, ""]
 
     @classmethod
     def none(cls, dtype: DTypeLike) -> "Progress":
         inf, zero = jnp.asarray(jnp.inf, dtype), jnp.zeros((), jnp.int32)
-        return cls(inf, inf, inf, zero, zero, zero)
+        return cls(inf, inf, inf, zero, zero, zero, zero)
 
     def after(self, report: Report, blind: Array, separated: Array) -> "Progress":
         residual = report.gap if report.residual is None else report.residual
@@ -50,6 +52,7 @@ class Progress(eqx.Module):
             jnp.where(closer, residual, self.residual),
             jnp.where(nearer, report.infeasibility, self.infeasibility),
             jnp.where(lower | closer | nearer, 0, self.idle + 1),
+            jnp.where(closer, 0, self.stuck + 1),
             jnp.where(blind, self.blind + 1, 0),
             jnp.where(separated, self.separated + 1, 0),
         )

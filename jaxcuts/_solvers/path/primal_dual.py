@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from ..._core.problem import Problem
 from ..._core.report import Report, Scalar, Start, Vector
@@ -57,15 +57,17 @@ def _aside(point: Point) -> Line:
     return Line(beside(point.x), still, still, point.duals, one, one, one * jnp.inf)
 
 
-def _least_gap(tolerance: Scalar, total: Scalar, gap: Scalar) -> Scalar:
+def _least_gap(tolerance: Scalar, total: Scalar, gap: Scalar, stuck: Int[Array, ""]) -> Scalar:
     """How low to aim the sum of dual × slack: a fiftieth of the tolerance, as a rule.
 
     Where the minimisers stretch to infinity, the barrier pushes x along them, and leaves a slope
-    in proportion to itself. It must then fall until that slope too is harmless.
+    in proportion to itself. It must then fall until that slope too is harmless. A slope that does
+    not follow is the slacks' rounding, which a higher barrier makes smaller.
     """
     lower = jnp.maximum(0.1 * total / gap, jnp.finfo(total.dtype).eps ** 0.5)
     wanted = (total < 0.1 * tolerance) & (gap < jnp.inf)
-    return tolerance * jnp.fmin(0.02, jnp.where(wanted, lower, 1))
+    share = jnp.fmin(0.02, jnp.where(wanted, lower, 1))
+    return tolerance * jnp.where((stuck >= 3) & (total < tolerance), 0.5, share)
 
 
 class PrimalDualCuts(AbstractPathSolver[State]):
@@ -116,7 +118,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         system = factorise(problem, rows, old, slopes, hessian, damping, running)
         gauge, magnitude = measure(state.gauge, system, old, slopes)
         tolerance = self.tolerance(rows.largest_piece(old.values), gauge.size)
-        least_gap = _least_gap(tolerance, old.total, state.report.gap)
+        least_gap = _least_gap(tolerance, old.total, state.report.gap, state.progress.stuck)
         line, active = predict_and_correct(
             system, old, gauge, least_gap, 16 * eps * magnitude, cautious=state.length < 0.1
         )
