@@ -24,7 +24,7 @@ A solver's state holds a `Record`, a store (`empty_store`, `Cuts.write`) and its
 
 from ..._numerics.cut_store import Cuts
 from .base import AbstractCuttingPlanes
-from .certificate import certify
+from .certificate import certify, sure_heights
 from .query import WHOLE, Answer, Sizes, fingerprint, query
 from .record import Record
 
@@ -38,4 +38,5 @@ __all__ = [
     "certify",
     "fingerprint",
     "query",
+    "sure_heights",
 ]

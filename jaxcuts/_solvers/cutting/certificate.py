@@ -38,6 +38,12 @@ class Evidence(eqx.Module):
     merged: Float[Array, " sources"] | None
 
 
+def sure_heights(cuts: Cuts, x: Vector, sizes: Sizes) -> Float[Array, " cuts"]:
+    """The cuts at `x`, less their rounding."""
+    # Nothing limits a constraint's weight, so the rounding of its far cuts gets a wide margin.
+    return cuts.heights(x) - cuts.rounding(x) * jnp.where(cuts.source < sizes.pieces, 1.0, 8.0)
+
+
 def _gain(
     problem: Problem, record: Record, slope: Vector, terms: Vector, steepest: Vector, value: Scalar
 ) -> tuple[Scalar, Scalar, Scalar]:
@@ -120,8 +126,7 @@ def certify(
     else:
         equality = jnp.zeros(0, x.dtype)
 
-    # Nothing limits a constraint's weight, so the rounding of its far cuts gets a wide margin.
-    heights = cuts.heights(x) - cuts.rounding(x) * jnp.where(of_objective, 1.0, 8.0)
+    heights = sure_heights(cuts, x, sizes)
     magnitudes = jnp.abs(cuts.slope)
 
     def steepest(mask: Bool[Array, " cuts"]) -> Vector:
@@ -152,10 +157,10 @@ def certify(
     # Emptiness is a claim about all of space, so the slope left over must be next to nothing, and
     # even its rounding is charged, over the distances that the solve has met.
     blur = 4 * jnp.finfo(x.dtype).eps * jnp.maximum(jnp.abs(x), jnp.abs(x - record.origin))
-    slight = float(jnp.finfo(x.dtype).eps) ** 0.4
+    slight = float(jnp.finfo(x.dtype).eps) ** 0.6
     empty = jnp.array(False)
     if sizes.inequalities or sizes.equalities:
-        allowed = jnp.abs(equality) @ (record.equality_tolerance + 2 * record.equality_rounding(x))
+        allowed = jnp.abs(equality) @ record.equality_allowance(problem, x)
         if sizes.inequalities:
             allowed += rows @ record.row_tolerance[jnp.maximum(cuts.source - sizes.pieces, 0)]
         escape, leak, _ = _gain(problem, record, row_slope, row_terms, row_terms, row_height)

@@ -11,7 +11,7 @@ from ..._core.report import Scalar, Vector
 from ..._core.results import RESULTS, first_result
 from ..._core.solver import AbstractSolver
 from ..._numerics.control import select
-from ..._numerics.cut_store import Cuts, norm
+from ..._numerics.cut_store import Cuts, norm, positive
 from .query import Answer, Sizes, all_rows
 
 _MOST_MISSES = 40
@@ -104,10 +104,25 @@ class Record(eqx.Module):
         """The residual that rounding x can cause."""
         return 2 * jnp.finfo(x.dtype).eps * (jnp.abs(self.normals) @ jnp.abs(x))
 
+    def equality_allowance(self, problem: Problem, x: Vector) -> Float[Array, " equalities"]:
+        """Their tolerance, with the rounding of x and, far from them, of the residual itself."""
+        own = 32 * jnp.finfo(x.dtype).eps * jnp.abs(self.residual(problem, x))
+        return self.equality_tolerance + 2 * self.equality_rounding(x) + own
+
     def meets_equalities(self, problem: Problem, x: Vector) -> Bool[Array, ""]:
         """Whether they hold within the tolerance."""
-        allowed = self.equality_tolerance + 2 * self.equality_rounding(x)
-        return jnp.all(jnp.abs(self.residual(problem, x)) <= allowed)
+        return jnp.all(jnp.abs(self.residual(problem, x)) <= self.equality_allowance(problem, x))
+
+    def beside_origin(self, problem: Problem, fixed: Bool[Array, " size"]) -> Vector:
+        """The nearest point to the start on the equalities, where the function has its `size`."""
+        if problem.equality is None:
+            return self.origin
+        rows = jnp.where(fixed[None], 0, self.normals)
+        unit = positive(norm(rows))
+        rcond = float(jnp.finfo(rows.dtype).eps) ** 0.5
+        residual = problem.equality(self.origin) / unit
+        step = jnp.linalg.lstsq(rows / unit[:, None], residual, rcond)[0]
+        return self.origin - jnp.where(fixed, 0, step)
 
     def assess(self, problem: Problem, answer: Answer) -> Best:
         """The objective and feasibility of an answer's point."""

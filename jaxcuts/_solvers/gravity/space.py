@@ -44,7 +44,7 @@ class Space(eqx.Module):
         lower, upper = sides(x, problem.lower, problem.upper)
         free = ~fixed if elimination is None else elimination.free
         space = cls(x, jnp.maximum(low, lower), jnp.minimum(high, upper), free, elimination)
-        return space.anchored(problem, x)
+        return space.anchored(problem, record.beside_origin(problem, fixed))
 
     def anchored(self, problem: Problem, x: Vector) -> "Space":
         """The same space, anchored where the free variables are those of `x`."""
@@ -97,7 +97,7 @@ class Space(eqx.Module):
         solve = self.elimination.solve
         # Equalities that the anchor could not meet contradict each other, and this shows how.
         residual = record.residual(problem, self.anchor)
-        allowed = record.equality_tolerance + 2 * record.equality_rounding(self.anchor)
+        allowed = record.equality_allowance(problem, self.anchor)
         clash = ~record.best.feasible & jnp.any(jnp.abs(residual) > allowed)
         proof = residual - (residual @ record.normals) @ solve
         return jnp.where(clash, 0, weights), jnp.where(clash, proof, -force @ solve)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._core.problem import Function, Problem
 from ..._core.report import Duals, Report, Scalar, Vector
-from ..._core.results import RESULTS
+from ..._core.results import RESULTS, first_result
 from ..._core.solver import AbstractSolver
 from ..._numerics.box import inside
 from ..._numerics.cut_store import Cuts, norm
@@ -69,14 +69,22 @@ def note(
     second = usable & (jnp.sum(earlier) == 1) & (apart > 0)
     rate = norm(new.slope[0] - first.slope) / jnp.where(second, apart, jnp.inf)
     size = jnp.maximum(noted.size, jnp.where(second, rate, 0))
-    broken = usable & _not_monotone(solver, noted, new.take(slice(1)), stored)
-    going = noted.result == RESULTS.max_steps
-    result = RESULTS.where(going & broken, RESULTS.nonconvex, noted.result)
+    slightly, clearly = _not_monotone(solver, noted, new.take(slice(1)), stored)
+    result = first_result(
+        (noted.result != RESULTS.max_steps, noted.result),
+        (usable & clearly, RESULTS.nonconvex),
+        (usable & slightly, RESULTS.stalled),
+    )
     return replace(noted, size=size, result=result), new.only(usable | (new.source > 0))
 
 
-def _not_monotone(solver: AbstractSolver, record: Record, new: Cuts, old: Cuts) -> Bool[Array, ""]:
-    """Whether (F − F_j)·(x − x_j) is negative for a stored cut, by far more than rounding."""
+def _not_monotone(
+    solver: AbstractSolver, record: Record, new: Cuts, old: Cuts
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether (F − F_j)·(x − x_j) is negative for a stored cut, by far more than rounding.
+
+    The second answer is for more than cancellation inside the operator could explain.
+    """
     change = new.point - old.point
     product = jnp.sum((new.slope - old.slope) * change, axis=1)
     slopes = jnp.abs(new.slope) + jnp.abs(old.slope)
@@ -86,7 +94,8 @@ def _not_monotone(solver: AbstractSolver, record: Record, new: Cuts, old: Cuts) 
     # The terms of a skew operator cancel inside it, unseen, and leave the two at a right angle.
     square = eps**0.5 * norm(new.slope - old.slope) * norm(change)
     margin = record.tolerance(solver) + 256 * eps * noise + square
-    return jnp.any(old.valid & (old.source == 0) & (product < -margin))
+    excess = jnp.where(old.valid & (old.source == 0), -product - margin, 0)
+    return jnp.any(excess > 0), jnp.any(excess > eps**0.33 * record.size * norm(change))
 
 
 def averaged(problem: Problem, record: Record, cuts: Cuts, weights: Array) -> Record:

@@ -70,10 +70,9 @@ class Region(eqx.Module):
     centre: Centre
 
     @classmethod
-    def ball(
-        cls, problem: Problem, record: Record, x: Vector, radius: Scalar, store: Cuts
-    ) -> "Region":
-        """The ball around the point that meets the equalities beside `x`."""
+    def ball(cls, problem: Problem, record: Record, radius: Scalar, store: Cuts) -> "Region":
+        """The ball around the point that meets the equalities beside the start."""
+        x = record.origin
         fixed = pinned(x, problem.lower, problem.upper)
         if problem.equality is None:
             basis = jnp.diag((~fixed).astype(x.dtype))
@@ -84,7 +83,9 @@ class Region(eqx.Module):
         directions, steepness = _directions(elimination, slopes)
         centre = Centre.of_ball(len(slopes), x.size, x.dtype)
         centre = replace(centre, cone=replace(centre.cone, directions=directions))
-        region = cls(x, radius, elimination, store, steepness, centre)
+        region = cls(
+            record.beside_origin(problem, fixed), radius, elimination, store, steepness, centre
+        )
         return replace(region, origin=region.locate(problem))
 
     @property

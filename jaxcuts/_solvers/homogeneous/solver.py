@@ -113,7 +113,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         record = Record.blank(self, problem, start.x)
         store = Cuts.empty(self._capacity(problem, start.x), start.x.size, start.x.dtype)
         radii = _RADII if start.duals is None else _WARM_RADII
-        region = Region.ball(problem, record, start.x, radii * record.length, store)
+        region = Region.ball(problem, record, radii * record.length, store)
         weights = jnp.zeros_like(region.steepness)
         report = self._certify(problem, record, region, weights, region.origin)
         values = start.x.size if problem.kind == "equilibrium" else 1

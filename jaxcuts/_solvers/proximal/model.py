@@ -8,7 +8,7 @@ from ..._core.problem import Problem
 from ..._core.report import Scalar, Vector
 from ..._numerics.box import pinned
 from ..._numerics.cut_store import Cuts, norm, positive
-from ..cutting import Answer, Record
+from ..cutting import Answer, Record, sure_heights
 from .centre import Model
 from .flat import Flat
 from .steering import Steering
@@ -79,9 +79,8 @@ def build(
     """The model. With inequalities, its last row is the zero in their penalty."""
     x, factor = anchor.x, weighting(plan, cuts, record, steering.penalty)
     slope, source, valid = factor[:, None] * cuts.slope, cuts.source, cuts.valid
-    # The same margins as in `certify`, so that the weights favour the cuts that it trusts.
-    rounding = cuts.rounding(x) * jnp.where(source < plan.sizes.pieces, 1.0, 8.0)
-    heights, levels = factor * (cuts.heights(x) - rounding), anchor.terms
+    # These are the heights of `certify`, so that the weights favour the cuts that it trusts.
+    heights, levels = factor * sure_heights(cuts, x, plan.sizes), anchor.terms
     if plan.rows:
         slope, heights = jnp.pad(slope, ((0, 1), (0, 0))), jnp.pad(heights, (0, 1))
         source = jnp.pad(source, (0, 1), constant_values=plan.sizes.pieces)

@@ -359,7 +359,7 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         weights, equality = factor * centre.weights[: plan.capacity], None
         if problem.equality is not None:
             conflict = flat.conflict(record.residual(problem, record.best.x))
-            allowed = record.equality_tolerance + 2 * record.equality_rounding(record.best.x)
+            allowed = record.equality_allowance(problem, record.best.x)
             proof = conflict / flat.scale**2
             hopeless = (proof @ conflict > jnp.abs(proof) @ allowed) & ~record.best.feasible
             weights = jnp.where(hopeless, 0, weights)

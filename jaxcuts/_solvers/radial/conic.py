@@ -128,6 +128,10 @@ class ConicGeometry(Geometry):
         feasible = jnp.all(residual <= rounding) & inside
         return Point.of(x, self.cost @ x, largest(residual), feasible)
 
+    def _falls(self, step: Vector) -> Flag:
+        """Whether the cost falls along a ray by more than a ray of optimal points may seem to."""
+        return self.cost @ step < -(epsilon(step) ** 0.5) * (jnp.abs(self.cost) @ jnp.abs(step))
+
     def _prove(self, multipliers: Rows, x: Vector) -> Proof:
         """Weak duality. What keeps the slack out of the dual cone is the proof's slope."""
         slack = self.cost + transpose(self._unscaled, x)(multipliers)
@@ -297,6 +301,7 @@ class ConicGeometry(Geometry):
             progress=jnp.where(arrives, 1, frame.depth * reciprocal(soft)),
             centred=decrement <= _CENTRED,
             endless=~stage.searching & (gauge <= eps * largest(direction)),
+            falls=self._falls(step),
             calls=jnp.ones((), jnp.int32),
         )
 
@@ -332,6 +337,7 @@ class ConicGeometry(Geometry):
             gradient=jnp.where(largest(gradient) > 16 * eps * largest(outward), gradient, 0),
             point=self._point(view.centre + step, rounding),
             endless=(gauge <= 0) & (largest(direction) > 0),
+            falls=self._falls(direction),
             calls=jnp.ones((), jnp.int32),
             cut=(multipliers + mass * view.cost_multipliers, mass),
         )

@@ -91,6 +91,7 @@ class Probe(eqx.Module):
         centred: whether the stage has nothing more to gain.
         endless: whether the ray is feasible for ever.
         cut: what the geometry's `learn` takes.
+        falls: whether the objective surely falls along an endless ray. If not, it may be level.
     """
 
     value: Scalar
@@ -102,6 +103,7 @@ class Probe(eqx.Module):
     endless: Flag
     calls: Count
     cut: PyTree = None
+    falls: Flag | bool = True
 
 
 class Hit(eqx.Module):
@@ -113,6 +115,7 @@ class Hit(eqx.Module):
     endless: Flag
     calls: Count
     cut: PyTree
+    falls: Flag | bool = True
 
 
 class Stage(eqx.Module):

@@ -184,7 +184,7 @@ def _probe(geometry: Geometry, state: Stages) -> Stages:
     going = state.result == RESULTS.max_steps
     result = first_result(
         (~going, state.result),
-        (probe.endless & sound, RESULTS.unbounded),
+        (probe.endless & sound, RESULTS.where(probe.falls, RESULTS.unbounded, RESULTS.uncertified)),
         (~jnp.isfinite(least) & state.settled & (state.calls > 200), RESULTS.uncertified),
         (~jnp.isfinite(least), RESULTS.nonfinite),
     )

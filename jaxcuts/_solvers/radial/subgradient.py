@@ -162,7 +162,7 @@ class RadialSubgradient(AbstractRadial):
         # A subgradient of zero at the boundary means that the point is optimal.
         ends = reached | (sound & (largest(gradient) == 0) & (stretch <= 1) & (state.steps > 0))
         result = first_result(
-            (hit.endless, RESULTS.unbounded),
+            (hit.endless, RESULTS.where(hit.falls, RESULTS.unbounded, RESULTS.uncertified)),
             (failures > 3, RESULTS.nonfinite),
             (ends & best.feasible, RESULTS.uncertified),
         )
