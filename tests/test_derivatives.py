@@ -158,6 +158,25 @@ def test_degenerate_pieces(points):
     assert np.all(np.isfinite(weights))
 
 
+@pytest.mark.parametrize("copies", [1, 5])
+def test_many_pieces_of_which_few_or_many_are_active(copies):
+    """The ball of an acute triangle and of points inside it is the triangle's circumcircle."""
+    corners = np.array([[1.0, 0.0], [-0.6, 0.9], [-0.4, -0.8]])
+    inner = 0.1 * np.random.default_rng(0).normal(size=(20, 2))
+
+    def solved(corners):
+        points = jnp.concatenate([inner[:7], *[corners] * copies, inner[7:]])
+        return jc.minimax(lambda x, p: jnp.sum((p - x[None]) ** 2, 1), np.zeros(2), points).x
+
+    def circumcentre(p):
+        squares = jnp.sum(p**2, 1)
+        return jnp.linalg.solve(2 * (p[1:] - p[:1]), squares[1:] - squares[0])
+
+    expected = jax.jacfwd(circumcentre)(corners)
+    for jacobian in (jax.jacfwd, jax.jacrev):
+        np.testing.assert_allclose(jax.jit(jacobian(solved))(corners), expected, atol=1e-6)
+
+
 def test_flat_directions_and_redundant_constraints():
     def solve(t):
         sol = jc.minimax(

@@ -9,7 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxcuts as jc
 
-# Enough for one kernel where JAX has them, and elsewhere for two chunks and a remainder.
+# Where JAX has no kernels, this is enough for two chunks and a remainder.
 MANY = jnp.linspace(0.5, 3.0, 70)
 
 
@@ -49,6 +49,11 @@ COMPOSITIONS = {
     "vmap(grad)": lambda f: jax.jit(jax.vmap(jax.value_and_grad(f)))(MANY),
     "grad(vmap)": lambda f: jax.jit(jax.grad(summed(jax.vmap(f))))(MANY),
     "vmap(vmap)": lambda f: jax.vmap(jax.vmap(f))(jnp.stack([MANY, 2 * MANY])),
+    "vmap(vmap) of outer data": lambda f: jax.vmap(
+        lambda a: jax.vmap(lambda b: b * f(a))(MANY[:3])
+    )(MANY[:2]),
+    "jacrev(vmap)": lambda f: jax.jit(jax.jacrev(jax.vmap(f)))(MANY[:3]),
+    "vmap of nothing": lambda f: jax.jit(jax.vmap(jax.value_and_grad(f)))(MANY[:0]),
     "grad(scan)": lambda f: jax.jit(jax.grad(in_scan(f)))(2.0),
     "grad(checkpoint)": lambda f: jax.jit(jax.grad(jax.checkpoint(f)))(2.0),
     "hessian(map)": lambda f: jax.jit(jax.hessian(summed(lambda a: lax.map(f, a))))(MANY[:2]),
@@ -67,6 +72,29 @@ def test_composition(name):
     found, expected = COMPOSITIONS[name](solved), COMPOSITIONS[name](exact)
     for one, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-6)
+
+
+def test_a_batch_on_another_axis_that_shares_a_parameter():
+    def solve(pair, shared):
+        return jc.minimax(lambda x, a: pieces(x, a[0] * a[1] * shared), 0.0, pair).x
+
+    def closed_form(pair, shared):
+        return 1 / (1 + jnp.sqrt(pair[0] * pair[1] * shared))
+
+    def slopes(f):
+        return jax.jit(jax.grad(lambda *a: jax.vmap(f, (1, None))(*a).sum(), (0, 1)))
+
+    data = MANY[:10].reshape(2, 5), 1.5
+    for one, other in zip(slopes(solve)(*data), slopes(closed_form)(*data), strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-6)
+
+
+def test_an_exported_batch_of_gradients_runs_and_asks_for_no_kernels():
+    program = jax.jit(jax.vmap(jax.value_and_grad(lambda a: solved(a, throw=False))))
+    exported = jax.export.export(program)(MANY)
+    assert "xla_cpu_small_call" not in exported.mlir_module()
+    expected = jax.vmap(jax.value_and_grad(exact))(MANY)
+    np.testing.assert_allclose(exported.call(MANY), expected, atol=1e-6)
 
 
 def test_a_closure_inside_shard_map_is_not_summed_over_the_devices():

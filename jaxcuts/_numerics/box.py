@@ -5,6 +5,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 Vector = Float[Array, " size"]
 
+#: A bound gives a variable more room the fainter its slopes are, down to this share of the largest.
+#: Below it they may be noise in the data. Units differ as widely in float32 as in float64.
+FAINTEST_SLOPE = 2.0**-32
+
 
 def sides(x: Vector, lower: Vector | None, upper: Vector | None) -> tuple[Vector, Vector]:
     """Both bounds as arrays."""

@@ -135,7 +135,9 @@ class Family(abc.ABC):
             return [f"NaN: in the certificate after {name}"]
         truth = self.truth(data, solution, rtol)
         tolerance = rtol * (min(1, truth.size) + abs(float(solution.objective))) + truth.noise
-        excess, misreport = self.excess(truth, solution), abs(solution.objective - truth.objective)
+        with np.errstate(invalid="ignore"):  # An unfinished solve may have no objective.
+            excess = self.excess(truth, solution)
+            misreport = abs(solution.objective - truth.objective)
         above = solution.lower_bound - truth.within_radius
         solved, feasible = name == "success", name in ("success", "uncertified")
         checks = [

@@ -11,7 +11,7 @@ from ..._core.problem import Problem
 from ..._core.report import Duals, Report, Scalar, Vector
 from ..._core.results import RESULTS, first_result
 from ..._core.solver import AbstractSolver
-from ..._numerics.box import downhill_room, sides
+from ..._numerics.box import FAINTEST_SLOPE, downhill_room, sides
 from ..._numerics.cut_store import Cuts, norm
 from .query import Sizes
 from .record import Record
@@ -60,7 +60,7 @@ def _gain(
     floor = jnp.clip(steepest, eps**0.5 * jnp.max(terms), jnp.max(terms))
     noise = 4 * eps * jnp.maximum(terms, eps**0.25 * floor)
     left = jnp.maximum(jnp.abs(slope) - noise, 0)
-    steepest = jnp.maximum(steepest, eps**0.6 * jnp.max(steepest))
+    steepest = jnp.maximum(steepest, FAINTEST_SLOPE * jnp.max(steepest))
     reach = jnp.maximum(radius, value / jnp.where(steepest > 0, steepest, jnp.inf))
     room = downhill_room(slope, x, problem.lower, problem.upper)
     bounded = room <= _USEFUL_BOUND * reach
@@ -142,11 +142,13 @@ def certify(
     known = covered & jnp.isfinite(best.objective)
     objective = jnp.where(known, best.objective, 0)
     slope = pieces @ cuts.slope + used * row_slope
+    # A skew operator's far cuts are as tight as its near ones, and their rounding is no excuse.
+    own = jnp.abs(pieces @ cuts.slope) if problem.kind == "equilibrium" else pieces @ magnitudes
     gain, loose, radius = _gain(
         problem,
         record,
         slope,
-        pieces @ magnitudes + row_terms,
+        own + row_terms,
         jnp.maximum(steepest(of_objective), row_terms),
         jnp.abs(objective) + jnp.minimum(1, record.size),
     )

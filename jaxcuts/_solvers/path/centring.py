@@ -142,7 +142,7 @@ def centre(
         nonconvex = ~system.convex
         if not rows.affine:
             change = length * direction.rise
-            nonconvex |= failures.below_tangent(point, values, change, magnitude + gauge.size)
+            nonconvex |= failures.below_tangent(rows, point, values, change, magnitude + gauge.size)
         travelled = jnp.where(go_on(old), extent(moved) / goal.origin, 0)
         result = first_result(
             (nonconvex, RESULTS.nonconvex),

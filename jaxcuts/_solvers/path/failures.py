@@ -98,13 +98,14 @@ def separated(
 
 
 def below_tangent(
-    before: Point, values: Stacked, change: Stacked, magnitude: Scalar
+    rows: Rows, before: Point, values: Stacked, change: Stacked, magnitude: Scalar
 ) -> Bool[Array, ""]:
     """Whether a row ended clearly below its linear model, which predicted `change`."""
     eps = float(jnp.finfo(values.dtype).eps)
     terms = jnp.abs(before.values) + jnp.abs(change) + before.slack
     deficit = before.values + change - values - eps**0.4 * terms
-    return jnp.max(before.duals * deficit) > eps**0.4 * magnitude
+    # A bound is affine, and its dual may be large enough to make much of the rounding of x.
+    return jnp.max((before.duals * deficit)[: rows.smooth]) > eps**0.4 * magnitude
 
 
 def runs_away(system: System, slopes: Slopes, step: Vector, travelled: Scalar) -> Bool[Array, ""]:

@@ -3,14 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, PyTree
 
 from ..._core.problem import weighted_sum
 from ..._core.report import Scalar, Start, Vector
-from ..._numerics.box import sides
+from ..._numerics.box import FAINTEST_SLOPE, sides
 from ..._numerics.control import only_if, select
 from ..._numerics.null_space import (
     NullSpace,
@@ -20,80 +19,19 @@ from ..._numerics.null_space import (
     transpose,
 )
 from .bundle import Bundle, Cut
+from .epigraph_state import Centre, Frame, Memory, Record
 from .geometry import Flag, Hit, Point, Probe, Proof, Rows, Stage, blank, epsilon, largest
-from .ray import CLEARANCE, Crossing, Rays, cross
+from .ray import CLEARANCE, Crossing, cross
 from .rows import RowGeometry
 
 #: The share of the gap that a stage aims to leave.
 _SHRINK = 0.15
 
 
-class _Centre(eqx.Module):
-    """A point inside the bounds, and a level above its objective: the paper's ē and f̂.
-
-    Attributes:
-        height: of the level above the objective, which is also the depth that a stage aims for.
-        allowance: by how much each row may still exceed zero, in the search for an interior point.
-        aim: the share of the allowance and of the residual that the search aims to remove.
-        pressure: the weight that each row had in the last stage.
-    """
-
-    x: Vector
-    height: Scalar
-    allowance: Rows
-    aim: Scalar
-    pressure: Rows
-
-
-class _Record(eqx.Module):
-    """What the solve has learnt.
-
-    Attributes:
-        first: the start, with `level` the objective at the first feasible centre.
-        steepest: the largest slope seen along each variable.
-        squares: the sum of the stage's squared slopes, and `lengths` the metric made of the last's.
-    """
-
-    proof: Proof
-    size: Scalar
-    kept: Bool[Array, " rows"]
-    bundle: Bundle
-    first: Vector
-    level: Scalar
-    steepest: Vector
-    squares: Vector
-    probes: Scalar
-    lengths: Vector
-
-
-class _Memory(eqx.Module):
-    x: Vector
-    height: Scalar
-    pressure: Rows
-    first: Vector
-    size: Scalar
-    steepest: Vector
-    lengths: Vector
-    points: Array
-    multipliers: Array
-
-
-class _Frame(eqx.Module):
-    """A direction is `metric * (anchor + a null vector)`."""
-
-    centre: _Centre
-    rays: Rays
-    metric: Vector
-    space: NullSpace
-    rounding: Rows
-    anchor: Vector
-    runaway: Scalar
-
-
 class EpigraphGeometry(RowGeometry):
     """The stages, the rays and the proofs of a problem made of functions."""
 
-    def begin(self, start: Start, memory: PyTree) -> tuple[_Centre, Point, _Record]:
+    def begin(self, start: Start, memory: PyTree) -> tuple[Centre, Point, Record]:
         x, eps = start.x, epsilon(start.x)
         values = self.rows(x)
         point = self.candidate(x, values, self.rounding(x))
@@ -101,7 +39,7 @@ class EpigraphGeometry(RowGeometry):
         objective = jnp.abs(jnp.nan_to_num(jnp.max(values[: self.pieces]), posinf=0, neginf=0))
         size = jnp.maximum(objective, jnp.sum(slope))
         height = jnp.maximum(largest(slope), eps**0.5 * size)
-        centre = _Centre(
+        centre = Centre(
             x=x,
             height=jnp.where(height > 0, height, 1),
             allowance=jnp.zeros_like(values),
@@ -111,7 +49,7 @@ class EpigraphGeometry(RowGeometry):
         none = jnp.zeros(values.size + self.residual(x).size, x.dtype)
         zero, zeros = jnp.zeros_like(size), jnp.zeros_like(x)
         void = Proof(x, zero - jnp.inf, zeros, zeros, self.split(none))
-        record = _Record(
+        record = Record(
             proof=void,
             size=size,
             kept=independent_rows(lambda step: self.linear(jnp.where(self.fixed, 0, step)), x),
@@ -123,7 +61,7 @@ class EpigraphGeometry(RowGeometry):
             probes=zero,
             lengths=zeros + 1,
         )
-        fits = isinstance(memory, _Memory) and memory.multipliers.shape[1:] == none.shape
+        fits = isinstance(memory, Memory) and memory.multipliers.shape[1:] == none.shape
         if fits:
             memory = jax.tree.map(lambda leaf: leaf.astype(x.dtype), memory)
             centre, record = self._resume(centre, record, point, memory)
@@ -131,8 +69,8 @@ class EpigraphGeometry(RowGeometry):
         return replace(centre, allowance=self.allowance(centre.x, values)), point, record
 
     def _resume(
-        self, centre: _Centre, record: _Record, point: Point, old: _Memory
-    ) -> tuple[_Centre, _Record]:
+        self, centre: Centre, record: Record, point: Point, old: Memory
+    ) -> tuple[Centre, Record]:
         """Start from an earlier solve's centre, and take its cuts again on today's data."""
 
         def cut(x: Vector, multipliers: Rows) -> Cut:
@@ -160,7 +98,7 @@ class EpigraphGeometry(RowGeometry):
         )
         return select(sound, (moved, resumed), (centre, record))
 
-    def remember(self, centre: _Centre, record: _Record, solved: Flag) -> _Memory:
+    def remember(self, centre: Centre, record: Record, solved: Flag) -> Memory:
         # A finished solve is restarted for new data, whose optimum is not this near.
         x = centre.x + jnp.where(solved, 0.001 * (record.first - centre.x), 0)
         height = jnp.maximum(
@@ -168,7 +106,7 @@ class EpigraphGeometry(RowGeometry):
         )
         height = jnp.where(solved, height, centre.height)
         cuts = record.bundle.cuts
-        return _Memory(
+        return Memory(
             x,
             height,
             centre.pressure,
@@ -181,8 +119,8 @@ class EpigraphGeometry(RowGeometry):
         )
 
     def open(
-        self, centre: _Centre, record: _Record, best: Point, tolerance: Scalar, searching: Flag
-    ) -> tuple[Stage, _Record]:
+        self, centre: Centre, record: Record, best: Point, tolerance: Scalar, searching: Flag
+    ) -> tuple[Stage, Record]:
         x, eps = centre.x, epsilon(centre.x)
         values, residual, rounding = self.rows(x), self.residual(x), self.rounding(x)
         touching = jnp.all(jnp.abs(residual) <= rounding) & jnp.all(centre.allowance == 0)
@@ -219,7 +157,7 @@ class EpigraphGeometry(RowGeometry):
         repair = jnp.where(searching, -centre.aim * residual, 0)
         point = self.candidate(x, values, rounding, ~searching)
         level = jnp.where(jnp.isfinite(record.level), record.level, point.objective)
-        frame = _Frame(
+        frame = Frame(
             centre=replace(centre, height=height),
             rays=rays,
             metric=metric,
@@ -250,7 +188,7 @@ class EpigraphGeometry(RowGeometry):
         )
 
     def _shoot(
-        self, frame: _Frame, shift: Vector, softness: Scalar | None, searching: Flag | bool
+        self, frame: Frame, shift: Vector, softness: Scalar | None, searching: Flag | bool
     ) -> tuple[Crossing, Vector, Point, tuple[Cut, Vector], Vector, Array]:
         """The crossing, the gauge's gradient, the point, its cut, the direction and the calls."""
 
@@ -278,7 +216,9 @@ class EpigraphGeometry(RowGeometry):
         )
         travel = 16 * epsilon(x) * frame.space.norms * jnp.linalg.norm(shift) / crossing.at
         found = jnp.isfinite(crossing.gauge) & ~jnp.asarray(searching)
-        point = self.candidate(x, crossing.values, frame.rounding + travel, found)
+        # With variables in very different units, that estimate would excuse a real violation.
+        rounding = jnp.minimum(frame.rounding + travel, 2 * self.rounding(x))
+        point = self.candidate(x, crossing.values, jnp.maximum(frame.rounding, rounding), found)
         point = replace(
             point,
             infeasibility=jnp.where(jnp.isfinite(crossing.gauge), point.infeasibility, jnp.inf),
@@ -295,7 +235,7 @@ class EpigraphGeometry(RowGeometry):
         # The share of the slack that is left, times the depth reached, is the depth that remains.
         remains = crossing.clearance * length * length
         arrives = progress >= 1
-        centre = _Centre(
+        centre = Centre(
             x=jnp.where(arrives, self.within_bounds(old.x + direction / old.aim), crossing.x),
             height=jnp.where(searching, old.height, old.height * jnp.maximum(remains, 0.01)),
             allowance=old.allowance * (1 - progress),
@@ -316,19 +256,20 @@ class EpigraphGeometry(RowGeometry):
             cut=cut,
         )
 
-    def reach(self, record: _Record, best: Point) -> Vector:
+    def reach(self, record: Record, best: Point) -> Vector:
         """How far a proof lets each variable move.
 
         A variable along which every slope so far was tiny may be on a far larger scale than the
-        rest, so it is given the distance over which such a slope would matter.
+        rest, so it is given the distance over which such a slope would matter. So may one that is
+        large itself.
         """
         x = best.x
         radius = 10 * jnp.maximum(1, jnp.minimum(largest(x - record.first), largest(x)))
-        steepest = jnp.maximum(record.steepest, epsilon(x) ** 0.6 * largest(record.steepest))
+        steepest = jnp.maximum(record.steepest, FAINTEST_SLOPE * largest(record.steepest))
         worth = (jnp.abs(best.objective) + jnp.minimum(1, record.size)) / x.size
-        return jnp.maximum(radius, worth * reciprocal(steepest))
+        return jnp.maximum(jnp.maximum(radius, jnp.abs(x)), worth * reciprocal(steepest))
 
-    def _mix(self, record: _Record, best: Point) -> _Record:
+    def _mix(self, record: Record, best: Point) -> Record:
         x, bundle, reach = best.x, record.bundle, self.reach(record, best)
         weights = self.mixture(bundle, best, reach)
         duals = self.split(weights @ bundle.cuts.multipliers)
@@ -347,7 +288,7 @@ class EpigraphGeometry(RowGeometry):
         proof = self.stronger(record.proof, Proof(x, value, slope, reach, duals), x)
         return replace(record, proof=proof, bundle=bundle.after_mixing(weights))
 
-    def learn(self, record: _Record, cut: PyTree, usable: Flag, best: Point, now: Flag) -> _Record:
+    def learn(self, record: Record, cut: PyTree, usable: Flag, best: Point, now: Flag) -> Record:
         cut, own = cut
         sound = jnp.all(jnp.isfinite(own)) & (largest(own) > 0)
         own = jnp.where(sound, own, 0)
@@ -365,7 +306,7 @@ class EpigraphGeometry(RowGeometry):
         due = usable & best.feasible & (now | record.bundle.is_stale)
         return only_if(due, lambda record: self._mix(record, best), record)
 
-    def view(self, centre: _Centre, record: _Record, ceiling: Any) -> tuple[_Frame, Vector, Scalar]:
+    def view(self, centre: Centre, record: Record, ceiling: Any) -> tuple[Frame, Vector, Scalar]:
         x = centre.x
         values = self.rows(x)
         objective = jnp.max(values[: self.pieces])
@@ -376,7 +317,7 @@ class EpigraphGeometry(RowGeometry):
             level = jnp.where(ceiling > objective, ceiling, level)
         top, fall = jnp.where(self.is_piece, level, 0), self.is_piece.astype(x.dtype)
         metric = (~self.fixed).astype(x.dtype)
-        frame = _Frame(
+        frame = Frame(
             centre=centre,
             rays=self.rays(x, values, top, fall, False),
             metric=metric,
@@ -387,13 +328,11 @@ class EpigraphGeometry(RowGeometry):
         )
         return frame, jnp.zeros_like(x), level
 
-    def cast(self, view: _Frame, direction: Vector, depth: Scalar) -> Hit:
+    def cast(self, view: Frame, direction: Vector, depth: Scalar) -> Hit:
         frame = replace(view, rays=replace(view.rays, fall=depth * view.rays.fall))
         crossing, gradient, point, cut, _, calls = self._shoot(frame, direction, None, False)
         return Hit(crossing.gauge, gradient, point, point.objective < view.runaway, calls, cut)
 
-    def learn_hit(
-        self, record: _Record, hit: Hit, length: Scalar, best: Point, now: Flag
-    ) -> _Record:
+    def learn_hit(self, record: Record, hit: Hit, length: Scalar, best: Point, now: Flag) -> Record:
         usable = jnp.isfinite(hit.gauge) & jnp.all(jnp.isfinite(hit.gradient))
         return self.learn(record, hit.cut, usable, best, now)

@@ -80,7 +80,7 @@ class RowGeometry(Geometry):
 
     def rounding(self, x: Vector) -> Rows:
         terms = row_norms(lambda signs: self.linear(x * signs), x)
-        return 4 * epsilon(x) * (terms + jnp.abs(self.residual(x) - self.linear(x)))
+        return 2 * epsilon(x) * (terms + jnp.abs(self.residual(x) - self.linear(x)))
 
     def candidate(
         self, x: Vector, values: Rows, rounding: Rows, usable: Flag | bool = True

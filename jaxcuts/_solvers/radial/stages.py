@@ -15,7 +15,7 @@ from ..._core.report import Scalar, Start
 from ..._core.results import RESULTS, first_result
 from ..._numerics.control import only_if, select, while_loop
 from ..._numerics.lbfgs import LBFGS
-from ..._numerics.null_space import MAX_FACTORED_ROWS
+from ..._numerics.null_space import MAX_FACTORED_ROWS, row_norms
 from .geometry import Count, Flag, Geometry, Point, Stage, blank, epsilon
 
 Tolerance = Callable[[Scalar, Scalar], Scalar]
@@ -111,12 +111,15 @@ def _judge_search(geometry: Geometry, state: Stages, stage: Stage) -> tuple[Sear
     converged = underway & (old.progress <= jnp.minimum(old.earlier, eps**0.5)) & (stages > 2)
     ended = converged | (stage.searching & (stage.broken | (stages > _SEARCH_STAGES)))
     closed_up = (underway & stage.touching) | (left < eps**geometry.search_depth)
-    factorised = geometry.residual(state.best.x).size <= MAX_FACTORED_ROWS
+    x = state.best.x
+    residual, terms = geometry.residual(x), row_norms(lambda signs: geometry.linear(x * signs), x)
+    # A projection that is iterative, or that rounding spoils, also fails to arrive.
+    clash = jnp.any(jnp.abs(residual) > eps**0.5 * terms) & (residual.size <= MAX_FACTORED_ROWS)
     # Near a set with no interior the scaled equalities become dependent, and arrivals are false.
     nearly = (ended & (left < eps**0.5)) | ((arrivals > 4) & (left < eps**0.33))
     result = first_result(
         (closed_up | nearly, RESULTS.no_interior),
-        (converged | ((arrivals > 4) & factorised), RESULTS.infeasible),
+        (converged | ((arrivals > 4) & clash), RESULTS.infeasible),
         (ended | (arrivals > 4), RESULTS.stalled),
     )
     return Search(left, jnp.zeros_like(left), old.progress, arrivals, stages), result

@@ -31,7 +31,8 @@ def newton_answer(
     outcome = run(inner, solver, Start(last.x), Options())
     report = outcome.report
     slope = inner.gradient(report.x, replace(report.duals, lower=None, upper=None))
-    limited = jnp.isinf(downhill_room(slope, report.x, problem.lower, problem.upper))
+    # The radius may also stop a variable short of a finite bound.
+    limited = downhill_room(slope, report.x, problem.lower, problem.upper) > report.radius
     final = is_any(report.result, RESULTS.infeasible, RESULTS.nonconvex, RESULTS.nonfinite)
     return Answer(
         x=report.x,

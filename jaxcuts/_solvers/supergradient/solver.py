@@ -14,7 +14,7 @@ from ..._core.problem import Problem, weighted_sum
 from ..._core.report import Duals, Report, Scalar, Start, Vector
 from ..._core.results import RESULTS, first_result
 from ..._core.solver import AbstractSolver, check_range, number
-from ..._numerics.control import select
+from ..._numerics.control import only_if, select
 from .answer import Answer
 from .ascent import Shares, Weights, model_step, scaled_step
 from .dense import newton_answer
@@ -235,18 +235,35 @@ class ScaledSupergradient(AbstractSolver[State]):
             newton_steps=state.newton_steps + answer.newton_steps,
             result=state.result,
         )
-        return replace(state, result=self._diagnose(state, store, answer, point, mixed))
+        return replace(state, result=self._diagnose(problem, state, store, answer, point, mixed))
 
     def _diagnose(
-        self, state: State, store: Store, answer: Answer, point: Candidate, mixed: Candidate
+        self,
+        problem: Problem,
+        state: State,
+        store: Store,
+        answer: Answer,
+        point: Candidate,
+        mixed: Candidate,
     ) -> RESULTS:
         """The failure that this step has shown, if any."""
         best, proof = state.best, state.proof
         bound, tolerance = proof.bound_near(best.x), self.tolerance(best.objective, state.size)
         noise = jnp.finfo(bound.dtype).eps ** 0.5 * (jnp.abs(best.objective) + state.size)
         chord = jnp.max(jnp.where(state.weights > 0, store.shares @ store.values, -jnp.inf))
-        bent = mixed.usable & (mixed.objective > chord + tolerance + noise)
-        undercut = store.model(cast(Array, proof.duals.weights)) < bound - tolerance - noise
+        bulge = mixed.objective - chord - tolerance - noise
+
+        def beyond_rounding(_: Array) -> Array:
+            terms = jnp.abs(jax.grad(problem.objective)(mixed.x)) @ jnp.abs(mixed.x)
+            return ~(bulge <= 8 * jnp.finfo(bulge.dtype).eps * terms)
+
+        bent = mixed.usable & (bulge > 0)
+        if state.source is None:
+            bent &= only_if(bent, beyond_rounding, bent)
+        # A stored point may lie beyond the proof's radius, so each has a bound of its own.
+        promised = jnp.where(store.held, jax.vmap(proof.bound_near)(store.points), -jnp.inf)
+        reached = store.values @ cast(Array, proof.duals.weights)
+        undercut = jnp.any(reached < promised - tolerance - noise)
         adapts = self.step_size is None
         # Weights at which the inner solver fails are retreated from, while there is a way back.
         fails = ~point.usable & ~(jnp.isfinite(bound) & (state.idle < 20) & adapts)
