@@ -8,7 +8,6 @@ import argparse
 import multiprocessing
 import os
 import pathlib
-import re
 from typing import NamedTuple
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -24,6 +23,7 @@ from . import peers
 from .timing import compile_and_time, table
 
 DOCS = pathlib.Path(__file__).resolve().parents[1] / "docs"
+OPENING, CLOSING = "<!-- batched -->", "<!-- end batched -->"
 MOREAU = {"ipm": "Moreau", "active_set": "Moreau, active set"}
 PEERS = ["qpax", *MOREAU.values(), "HiGHS", "Clarabel", "SLSQP"]
 ACCURACY = {"float64": 1e-6, "float32": 1e-3}
@@ -173,9 +173,9 @@ def main():
     print(text)
     if arguments.write:
         page = DOCS / "benchmarks.md"
-        marked = re.compile(r"(<!-- batched -->\n).*(\n<!-- end batched -->)", re.DOTALL)
-        filled = marked.sub(lambda found: found[1] + text + found[2], page.read_text("utf-8"))
-        page.write_text(filled, "utf-8")
+        before, rest = page.read_text("utf-8").split(OPENING)
+        _, after = rest.split(CLOSING)
+        page.write_text(f"{before}{OPENING}\n{text}\n{CLOSING}{after}", "utf-8")
         draw(results, largest)
 
 

@@ -53,7 +53,6 @@ COMPOSITIONS = {
         lambda a: jax.vmap(lambda b: b * f(a))(MANY[:3])
     )(MANY[:2]),
     "jacrev(vmap)": lambda f: jax.jit(jax.jacrev(jax.vmap(f)))(MANY[:3]),
-    "vmap of nothing": lambda f: jax.jit(jax.vmap(jax.value_and_grad(f)))(MANY[:0]),
     "grad(scan)": lambda f: jax.jit(jax.grad(in_scan(f)))(2.0),
     "grad(checkpoint)": lambda f: jax.jit(jax.grad(jax.checkpoint(f)))(2.0),
     "hessian(map)": lambda f: jax.jit(jax.hessian(summed(lambda a: lax.map(f, a))))(MANY[:2]),
@@ -87,6 +86,11 @@ def test_a_batch_on_another_axis_that_shares_a_parameter():
     data = MANY[:10].reshape(2, 5), 1.5
     for one, other in zip(slopes(solve)(*data), slopes(closed_form)(*data), strict=True):
         np.testing.assert_allclose(one, other, atol=1e-6)
+
+
+def test_an_empty_batch():
+    values, slopes = jax.vmap(jax.value_and_grad(lambda a: solved(a, throw=False)))(MANY[:0])
+    assert values.shape == slopes.shape == (0,)
 
 
 def test_an_exported_batch_of_gradients_runs_and_asks_for_no_kernels():

@@ -74,8 +74,8 @@ def _jvp(arrays: Any, tangents: Any, *, linear: bool, **params: Any) -> tuple[An
     moving = [place for place, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def function(*new: Array) -> list[Array]:
-        changed = dict(zip(moving, new, strict=True))
-        return _wide(*(changed.get(place, array) for place, array in enumerate(arrays)), **params)
+        every = dict(enumerate(arrays)) | dict(zip(moving, new, strict=True))
+        return _wide(*every.values(), **params)
 
     return jax.jvp(function, [arrays[k] for k in moving], [tangents[k] for k in moving])
 
