@@ -46,12 +46,14 @@ def _symmetric_solver(hessian: Square, rows: Rows, resolution: float) -> Callabl
     # In these coordinates the rows' Gram matrix has its eigenvalues in [0, 1].
     whitened = rows @ root
     gram_root = _inverse_root(whitened.T @ whitened + resolution * identity)
-    gram_inverse = gram_root @ gram_root.T
+
+    def divide(vector: Array) -> Array:
+        return gram_root @ (vector @ gram_root)
 
     def solve(target: Pair) -> Pair:
         a, b = target
         free = a @ root + b @ whitened
-        v = whitened @ (gram_inverse @ (gram_inverse @ ((whitened @ free - b) @ whitened)))
+        v = whitened @ divide(divide((whitened @ free - b) @ whitened))
         return root @ (free - v @ whitened), v
 
     return solve

@@ -157,13 +157,23 @@ def _dot(summed: Axes, left: Array, right: Array) -> Array:
         if leading or length <= SHORT:
             return _outer_products(*columns)
         return _inner_products(*rows)
+    # A matrix that is stored in its own shape serves its other readers too.
     if leading:
-        return _stored(vector) @ _stored(columns[side])
+        return _stored(vector) @ _stored(_stored(matrix).reshape(length, -1))
+    if axes == list(range(matrix.ndim - len(axes), matrix.ndim)):
+        return _stored(_stored(matrix).reshape(-1, length)) @ _stored(vector)
     if len(axes) == 1 and axes[0] < matrix.ndim - 1 and length <= SHORT:
         return _along(
             "reduce_sum", matrix * lax.broadcast_in_dim(vector, matrix.shape, axes), *axes
         )
     return _stored(rows[side]) @ _stored(vector)
+
+
+def _outer(left: Array, right: Array) -> Array:
+    """`dot_general` with no axes to sum or share, which joins the operations that read it."""
+    shape = left.shape + right.shape
+    axes = range(left.ndim), range(left.ndim, len(shape))
+    return lax.mul(*map(lax.broadcast_in_dim, (left, right), (shape, shape), axes))
 
 
 def small_form(equation: Any) -> Form | None:
@@ -179,7 +189,9 @@ def small_form(equation: Any) -> Form | None:
     if name == "dot_general":
         summed, shared = params["dimension_numbers"]
         length = math.prod(shapes[0][k] for k in summed[0])
-        if summed[0] and not shared[0] and min(map(math.prod, shapes[:2])) <= SHORT * length:
+        if not (summed[0] or shared[0]):
+            return _outer
+        if not shared[0] and min(map(math.prod, shapes[:2])) <= SHORT * length:
             return lambda left, right: _dot(summed, left, right).reshape(shapes[-1])
     elif name in REDUCTIONS:
         axes, size = params["axes"], math.prod(shapes[0])
