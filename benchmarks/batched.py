@@ -20,7 +20,7 @@ import jaxcuts as jc
 from tests.workloads import WORKLOADS
 
 from . import peers
-from .timing import compile_and_time, table
+from .timing import compile_and_time, compile_and_time_each, table
 
 DOCS = pathlib.Path(__file__).resolve().parents[1] / "docs"
 OPENING, CLOSING = "<!-- batched -->", "<!-- end batched -->"
@@ -69,10 +69,9 @@ def measure(pool, workers, name, dtype, count, gradients):
     data = jax.tree.map(lambda array: array.astype(dtype), exact)
     instances = [jax.tree.map(lambda array, i=i: array[i], exact) for i in range(count)]
     solve = ours(name, dtype)
-    sol, seconds, compiling = compile_and_time(jax.vmap(solve), data)
-    runs, slopes = {"jaxcuts": (sol.x, seconds, compiling)}, {}
-    if gradients:
-        slopes["jaxcuts"] = compile_and_time(jax.vmap(gradient_of(lambda d: solve(d).x)), data)
+    functions = [solve, gradient_of(lambda d: solve(d).x)][: 1 + gradients]
+    (sol, *costs), *both = compile_and_time_each(map(jax.vmap, functions), data)
+    runs, slopes = {"jaxcuts": (sol.x, *costs)}, {"jaxcuts": both[0]} if both else {}
     if name in ("chebyshev", "ball"):
         forms = [peers.conic_form(name, instance)[:4] for instance in instances]
         forms = [np.array(part, dtype) for part in zip(*forms, strict=True)]

@@ -4,10 +4,13 @@ The variables are x and a level t. Each function returns the x of every instance
 that solving took. This module leaves JAX alone, so that worker processes start quickly.
 """
 
+import functools
 import time
 
 import numpy as np
 from scipy import optimize, sparse, special
+
+from .timing import least_times
 
 
 def conic_form(name, data):
@@ -43,23 +46,24 @@ def _each(prepare, name, instances):
     return np.array(answers), seconds
 
 
-def _clarabel(name, data):
+def _clarabel(name, data, time_limit=np.inf):
     import clarabel
 
     curvature, cost, rows, limits, sizes = conic_form(name, data)
     cones = [clarabel.SecondOrderConeT(size) for size in sizes]
     cones = cones or [clarabel.NonnegativeConeT(len(rows))]
     settings = clarabel.DefaultSettings()
-    settings.verbose = False
+    settings.verbose, settings.time_limit = False, time_limit
     solver = clarabel.DefaultSolver(
         sparse.csc_matrix(curvature), cost, sparse.csc_matrix(rows), limits, cones, settings
     )
     return lambda: solver.solve().x
 
 
-def largest_plane_by_clarabel(matrix, target):
+def largest_plane_by_clarabel(matrix, target, time_limit):
     """One large problem, on which Clarabel uses every core by itself."""
-    answers, seconds = _each(_clarabel, "planes", [(matrix, target)])
+    prepare = functools.partial(_clarabel, time_limit=time_limit)
+    answers, seconds = _each(prepare, "planes", [(matrix, target)])
     return answers[0], seconds
 
 
@@ -156,11 +160,12 @@ def moreau(name, instances, method, gradient=False):
     )
     costs, limits = np.array(costs), np.array(limits)
     solver.setup(np.tile(square.data, (len(rows), 1)), np.array(rows)[:, rows[0] != 0])
-    times = []
-    while len(times) < 2 or (sum(times) < 2 and len(times) < 200):
-        began = time.perf_counter()
+
+    def solve():
         answer = solver.solve(costs, limits)
         if gradient:
             solver.backward(np.ones_like(costs))
-        times.append(time.perf_counter() - began)
-    return np.asarray(answer.x)[:, :-1], min(times)
+        return answer
+
+    ((answer, seconds),) = least_times(solve)
+    return np.asarray(answer.x)[:, :-1], seconds

@@ -47,10 +47,14 @@ def variables():
         lambda data: jc.minimax(lambda x, d: d[0] @ x - d[1], jnp.zeros(2000), data),
         (matrix, target),
     )
-    x, theirs = peers.largest_plane_by_clarabel(matrix, target)
+    x, theirs = peers.largest_plane_by_clarabel(matrix, target, time_limit=10 * seconds)
     rows = [
         ["jaxcuts", f"{seconds:.1f}", f"{sol.objective:.8f}"],
-        ["Clarabel", f"{theirs:.1f}", f"{np.max(matrix @ x - target):.8f}"],
+        [
+            "Clarabel, limited to ten times that",
+            f"{theirs:.1f}",
+            f"{np.max(matrix @ x - target):.8f}",
+        ],
     ]
     print(table(["2,000 variables, 4,000 affine pieces", "seconds", "objective"], rows))
 
