@@ -20,7 +20,7 @@ import jaxcuts as jc
 from tests.workloads import WORKLOADS
 
 from . import peers
-from .timing import compile_and_time, compile_and_time_each, table
+from .timing import compile_and_time, in_turns, prepared, table
 
 DOCS = pathlib.Path(__file__).resolve().parents[1] / "docs"
 OPENING, CLOSING = "<!-- batched -->", "<!-- end batched -->"
@@ -70,7 +70,7 @@ def measure(pool, workers, name, dtype, count, gradients):
     instances = [jax.tree.map(lambda array, i=i: array[i], exact) for i in range(count)]
     solve = ours(name, dtype)
     functions = [solve, gradient_of(lambda d: solve(d).x)][: 1 + gradients]
-    (sol, *costs), *both = compile_and_time_each(map(jax.vmap, functions), data)
+    (sol, *costs), *both = in_turns(prepared(jax.vmap(each), data) for each in functions)
     runs, slopes = {"jaxcuts": (sol.x, *costs)}, {"jaxcuts": both[0]} if both else {}
     if name in ("chebyshev", "ball"):
         forms = [peers.conic_form(name, instance)[:4] for instance in instances]

@@ -8,7 +8,6 @@ batch, relative to 1 + |f*|, where f* is the lowest value that any of the method
 """
 
 import argparse
-import time
 
 import cvxpy as cp
 import jax
@@ -17,6 +16,8 @@ import numpy as np
 import optax
 
 import jaxcuts as jc
+
+from .timing import compile_and_time
 
 ROWS, SIZE = 100, 10
 
@@ -35,14 +36,8 @@ WORKLOADS = {
 
 
 def timed(solve, data):
-    """The answers for the batch, and the least of two times."""
-    compiled = jax.jit(jax.vmap(solve)).lower(data).compile()
-    times = []
-    for _ in range(2):
-        start = time.perf_counter()
-        points = jax.block_until_ready(compiled(data))
-        times.append(time.perf_counter() - start)
-    return points, min(times)
+    """The answers for the batch, and the least time."""
+    return compile_and_time(jax.vmap(solve), data)[:2]
 
 
 def subgradient_loop(fn, data, steps):

@@ -16,7 +16,7 @@ import jaxcuts as jc
 from tests.workloads import WORKLOADS, ball, chebyshev
 
 from . import peers
-from .timing import compile_and_time, table
+from .timing import compile_and_time, in_turns, prepared, table
 
 
 def fit(data):
@@ -84,8 +84,8 @@ def devices():
         for count in (1, 2):
             mesh = jax.sharding.Mesh(np.array(jax.devices()[:count]), ("batch",))
             placed = jax.device_put(data, jax.NamedSharding(mesh, jax.P("batch")))
-            runs.append(compile_and_time(jc.batch(solve, mesh=mesh), placed))
-        (one, slow, _), (two, fast, _) = runs
+            runs.append(prepared(jc.batch(solve, mesh=mesh), placed))
+        (one, slow, _), (two, fast, _) = in_turns(runs, seconds=8.0)
         np.testing.assert_allclose(one, two, atol=1e-6)
         rows.append([name, *(f"{1e6 * t / 1024:.0f}" for t in (slow, fast)), f"{slow / fast:.2f}×"])
     print(table(["workload", "µs on one device", "µs on two", "speed-up"], rows))

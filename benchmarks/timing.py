@@ -16,23 +16,26 @@ def least_times(*calls, seconds=2.0):
     return list(zip(answers, map(min, zip(*rounds, strict=True)), strict=True))
 
 
-def compile_and_time_each(functions, *arguments, seconds=2.0):
-    """For each function the answer, the least time of a call, and the time to trace and compile."""
+def prepared(function, *arguments):
+    """A call of the compiled function that waits for its answer, and the time to compile it."""
     import jax  # The peers' worker processes start sooner without it.
 
-    arguments, calls, compiling = jax.block_until_ready(jax.device_put(arguments)), [], []
-    for function in functions:
-        began = time.perf_counter()
-        compiled = jax.jit(function).lower(*arguments).compile()
-        compiling.append(time.perf_counter() - began)
-        calls.append(lambda compiled=compiled: jax.block_until_ready(compiled(*arguments)))
+    arguments = jax.block_until_ready(jax.device_put(arguments))
+    began = time.perf_counter()
+    compiled = jax.jit(function).lower(*arguments).compile()
+    return lambda: jax.block_until_ready(compiled(*arguments)), time.perf_counter() - began
+
+
+def in_turns(programs, seconds=2.0):
+    """For each `prepared` program: the answer, the least time of a call, and that of compiling."""
+    calls, compiling = zip(*programs, strict=True)
     runs = least_times(*calls, seconds=seconds)
     return [(*run, took) for run, took in zip(runs, compiling, strict=True)]
 
 
 def compile_and_time(function, *arguments, seconds=2.0):
     """The same for one function."""
-    return compile_and_time_each([function], *arguments, seconds=seconds)[0]
+    return in_turns([prepared(function, *arguments)], seconds)[0]
 
 
 def table(header, rows):
