@@ -4,7 +4,7 @@ VENV ?= .venv
 TESTS ?= tests
 PYTEST = $(VENV)/test/bin/python -m pytest -n auto --maxprocesses 8 --dist loadfile
 
-.PHONY: demo test test-all lint docs bench soak clean
+.PHONY: demo test test-all test-leaks lint docs bench soak clean
 
 demo: $(VENV)/demo/ready
 	$(VENV)/demo/bin/python -m jaxcuts
@@ -14,6 +14,9 @@ test: $(VENV)/test/ready
 
 test-all: $(VENV)/test/ready
 	$(PYTEST) -m "" $(TESTS)
+
+test-leaks: $(VENV)/test/ready
+	JAX_CHECK_TRACER_LEAKS=1 $(PYTEST) $(TESTS)
 
 lint: $(VENV)/lint/ready
 	$(VENV)/lint/bin/ruff check .

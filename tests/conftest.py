@@ -17,6 +17,15 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 gc.set_threshold(100_000, 20, 100)
 
 
+@pytest.fixture(autouse=True)
+def keep_the_leak_check_quick():
+    """It walks every object after each trace, but need not see those from before the test."""
+    if jax.check_tracer_leaks.value:
+        gc.unfreeze()
+        gc.collect()
+        gc.freeze()
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     """Thousands of live executables exhaust the process's memory maps."""

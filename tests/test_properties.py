@@ -133,6 +133,8 @@ def test_hard_problems_of_the_soak(case, dtype, seed):
         ("equilibrium", 10130),  # The operator's own rounding looks like a lack of monotonicity.
         ("equilibrium", 10339),  # The feasible set is thousands of units away.
         ("equilibrium", 11255),  # Far cuts cancel only to their rounding.
+        ("minimax", 69839),  # The last step comes from far away, where rounding is coarse.
+        ("minimax", 71657),  # A small function far from the origin.
         ("minimise", 254),  # The function's own rounding exceeds the tolerance.
         ("minimise", 10320),  # A repeated equality has a large residual.
         ("minimise-gravity", 10415),  # One variable's slope is 1e-9 of the other's.

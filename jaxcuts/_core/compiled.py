@@ -5,12 +5,20 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
 from .._numerics.control import checking_leaks
 
 T = TypeVar("T")
+
+
+def _is_traced() -> bool:
+    """Whether the caller is inside any of JAX's transforms."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here != get_opaque_trace_state()
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
@@ -21,7 +29,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         arrays, static = eqx.partition(inputs, eqx.is_array)
 
         def on_arrays(arrays: PyTree) -> T:
-            if checking_leaks():
+            if checking_leaks() and _is_traced():
                 # The cache's keys are the user's functions, which may close over traced values.
                 return jax.jit(lambda arrays: function(*eqx.combine(arrays, static)))(arrays)
             return cached(*eqx.combine(arrays, static))

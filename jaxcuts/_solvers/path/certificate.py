@@ -64,13 +64,19 @@ def measure(gauge: Gauge, system: System, point: Point, slopes: Array) -> tuple[
         curved = jnp.sqrt(jnp.abs(diagonal_of(system.hessian)))
         terms = terms + curved * jnp.sum(curved * size_of_x)
         # At a start with no value or slope, the rounding of x still sets a scale.
-        size = jnp.maximum(
-            size, 30 * jnp.finfo(size.dtype).eps * jnp.sum((curved * size_of_x) ** 2)
-        )
+        rounding = 30 * jnp.finfo(size.dtype).eps * jnp.sum((curved * size_of_x) ** 2)
+        size = jnp.maximum(size, jnp.minimum(rounding, jnp.sum(curved**2) / 2))
     magnitude = value + jnp.sum(terms * size_of_x)
     size = jnp.where(gauge.size > 0, gauge.size, jnp.where(size == 0, point.total, size))
     sensitivity = size_of_x @ constraint_slopes(system.rows, slopes)
     return replace(gauge, size=size, slope=terms, sensitivity=sensitivity), magnitude
+
+
+def carried(gauge: Gauge, rows: Rows, slopes: Array, old: Vector, new: Vector) -> Gauge:
+    """The gauge of `old`, fit to judge `new`: a far point's rounding excuses no violation here."""
+    sensitivity = jnp.minimum(jnp.abs(old), jnp.abs(new)) @ constraint_slopes(rows, slopes)
+    near = jnp.max(jnp.abs(new - old)) <= extent(new)
+    return replace(gauge, sensitivity=jnp.where(near, sensitivity, 0))
 
 
 def balance(

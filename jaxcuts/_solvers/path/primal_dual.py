@@ -13,7 +13,7 @@ from ..._numerics.control import select
 from ..._numerics.factor import diagonal_of
 from . import failures
 from .base import AbstractPathSolver
-from .certificate import Gauge, certify, leftover, measure
+from .certificate import Gauge, carried, certify, leftover, measure
 from .direction import predict_and_correct
 from .failures import Progress
 from .newton import factorise
@@ -131,7 +131,8 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         reach = distance * (1 + 1000 * jnp.minimum(distance / state.trust, 1))
         gauge = select(blind, state.gauge, replace(gauge, reach=reach))
         slope = rows.slope_at(problem, point.x, point.duals)
-        report = certify(self, problem, rows, point, slope, gauge, active, state.report)
+        there = carried(gauge, rows, slopes, old.x, point.x)
+        report = certify(self, problem, rows, point, slope, there, active, state.report)
         separated = failures.separated(problem, rows, old, slopes, gauge)
         # A step can also be lost to overflow in the equations, which is no fault of the function.
         derivative = jnp.sum(state.slope) + (

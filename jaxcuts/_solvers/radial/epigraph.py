@@ -264,7 +264,7 @@ class EpigraphGeometry(RowGeometry):
         large itself.
         """
         x = best.x
-        radius = 10 * jnp.maximum(1, jnp.minimum(largest(x - record.first), largest(x)))
+        radius = 10 * jnp.maximum(10, jnp.minimum(largest(x - record.first), largest(x)))
         steepest = jnp.maximum(record.steepest, FAINTEST_SLOPE * largest(record.steepest))
         worth = (jnp.abs(best.objective) + jnp.minimum(1, record.size)) / x.size
         return jnp.maximum(jnp.maximum(radius, jnp.abs(x)), worth * reciprocal(steepest))
