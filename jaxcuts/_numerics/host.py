@@ -31,10 +31,10 @@ def call_host(function: Callable[[PyTree, PyTree], PyTree], x: PyTree, args: PyT
     At a point that is not finite it is not called, and the answer is zero.
     """
     (x_arrays, data), static = eqx.partition((x, args), eqx.is_array)
-    variables = eqx.filter(x, eqx.is_inexact_array)
-    leaves = jax.tree.leaves(variables)
-    dtype = jnp.result_type(*leaves)
-    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+    # The callback outlives the trace, so it keeps no traced value.
+    variables = jax.eval_shape(lambda tree: tree, eqx.filter(x, eqx.is_inexact_array))
+    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(variables)]
+    dtype = jnp.result_type(*jax.tree.leaves(variables))
 
     def on_host(*arrays: PyTree) -> tuple[np.ndarray, list[np.ndarray]]:
         x, args = eqx.combine(jax.tree.map(np.array, arrays), static)
