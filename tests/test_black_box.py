@@ -10,6 +10,8 @@ from sklearn.linear_model import Lasso
 
 import jaxcuts as jc
 
+from .refusals import refused
+
 ROWS, SIZE = 25, 6
 
 
@@ -166,7 +168,7 @@ def test_host_oracle_in_a_batch():
 
     with pytest.raises(Exception, match="no such depot"):
         jax.block_until_ready(solve(-targets))
-    with pytest.raises(ValueError, match="cannot be differentiated"):
+    with refused("cannot be differentiated"):
         jax.eval_shape(jax.grad(lambda targets: solve(targets).objective.sum()), targets)
 
 

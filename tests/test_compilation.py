@@ -63,7 +63,7 @@ def test_new_data_or_a_new_tolerance_traces_nothing(own_jit):
     traces = []
 
     def pieces(x, points):
-        traces.append(x)
+        traces.append(x.shape)
         return ball(x, points)
 
     def solve(points, solver, floor):

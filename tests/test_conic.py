@@ -11,6 +11,7 @@ import jaxcuts as jc
 from jaxcuts import cones
 
 from .conic_problems import netlib, planted, sdplib
+from .refusals import refused
 
 
 @pytest.mark.parametrize(
@@ -171,7 +172,7 @@ def test_derivative_of_a_semidefinite_objective():
     vector = np.linalg.eigh(c + c.T)[1][:, 0]
     gradient = jax.grad(least_eigenvalue)(c, differentiate="objective")
     np.testing.assert_allclose(gradient, np.outer(vector, vector), atol=1e-3)
-    with pytest.raises(ValueError, match='differentiate="objective"'):
+    with refused('differentiate="objective"'):
         jax.eval_shape(jax.grad(least_eigenvalue), c)
 
 

@@ -11,6 +11,7 @@ import jaxcuts as jc
 
 from .allocations import assign, consume, consumers, consumers_answer, planted, produce
 from .problems import load
+from .refusals import refused
 
 
 def assignment(name):
@@ -220,7 +221,7 @@ def test_host_blocks_with_trees_and_history():
     last = int(sol.stats.steps) - 1
     assert sol.history.x["time"][last] == sol.multipliers.coupling["time"]
     assert np.isnan(sol.history.lower_bound[last + 1])
-    with pytest.raises(ValueError, match='differentiate="objective"'):
+    with refused('differentiate="objective"'):
         jax.grad(cost, has_aux=True)(limit, "all")
 
 

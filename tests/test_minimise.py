@@ -13,6 +13,8 @@ from benchmarks.oracle_calls import BASELINE, calls_to_reach
 from tests.held_karp import one_tree
 from tests.problems import NONSMOOTH, chained_cb3, chained_lq, load, published
 
+from .refusals import refused
+
 FROM_FILES = ("Shor", "TR48")
 
 
@@ -249,7 +251,7 @@ def test_find_point():
     assert sol.result == jc.RESULTS.infeasible
     assert 0 < sol.lower_bound <= 0.5
 
-    with pytest.raises(ValueError, match="has no derivative"):
+    with refused("has no derivative"):
         jax.eval_shape(jax.grad(lambda c: jc.find_point(balls, np.zeros(2), c).x[0]), centres)
 
 

@@ -12,6 +12,7 @@ import jaxcuts as jc
 from jaxcuts import cones
 
 from .problems import published
+from .refusals import refused
 
 SIZE = 6
 
@@ -197,7 +198,7 @@ def test_derivative_of_the_objective_at_a_kink(solver, error):
 
     targets = np.array([0.3, -0.6, 2.0])
     np.testing.assert_allclose(jax.grad(least)(targets), [0.3, -0.6, 1], atol=error)
-    with pytest.raises(ValueError, match='differentiate="objective"'):
+    with refused('differentiate="objective"'):
         jax.eval_shape(jax.grad(lambda targets: least(targets, "all")), targets)
 
 

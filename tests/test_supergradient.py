@@ -12,6 +12,7 @@ import pytest
 
 import jaxcuts as jc
 
+from .refusals import refused
 from .workloads import WORKLOADS, ball
 
 RNG = np.random.default_rng(0)
@@ -320,5 +321,5 @@ def test_mistakes_are_named():
         play(GAME, optax.adam(0.1), equality=lambda x, _: x.sum() - 1)
     with pytest.raises(ValueError, match="at most 5000 variables"):
         play(np.ones((2, 5001)), None, equality=lambda x, _: x.sum() - 1)
-    with pytest.raises(ValueError, match='differentiate="objective"'):
+    with refused('differentiate="objective"'):
         jax.eval_shape(jax.grad(lambda payoff: play(payoff).objective), GAME)

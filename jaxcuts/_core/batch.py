@@ -15,6 +15,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .chunks import in_chunks
+from .compiled import filter_jit
 
 #: By default a device takes this much input at a time, and at most `MOST_INSTANCES`.
 CHUNK_BYTES = 2**26
@@ -77,7 +78,7 @@ def _on_one_device(one: Callable[[PyTree], PyTree], chunk: int, arrays: PyTree) 
     return in_chunks(solve, like, size, chunk)
 
 
-@eqx.filter_jit
+@filter_jit
 def _batch(f: Callable[..., PyTree], mesh: Mesh | None, chunk: int | None, given: Any) -> PyTree:
     arrays, constants = eqx.partition(given, eqx.is_array)
     size, others = _batch_size(arrays), []

@@ -21,17 +21,34 @@ def _is_traced() -> bool:
         return here != get_opaque_trace_state()
 
 
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """`eqx.filter_jit` for a function that returns arrays alone."""
+def filter_jit(function: Callable[..., T]) -> Callable[..., T]:
+    """`eqx.filter_jit`, which also passes JAX's check for leaked tracers."""
     cached = eqx.filter_jit(function)
+
+    def call(*inputs: PyTree) -> T:
+        if not (checking_leaks() and _is_traced()):
+            return cached(*inputs)
+        # The cache's keys are the user's functions, which may close over traced values.
+        (arrays, static), others = eqx.partition(inputs, eqx.is_array), []
+
+        def on_arrays(arrays: PyTree) -> PyTree:
+            answer, other = eqx.partition(function(*eqx.combine(arrays, static)), eqx.is_array)
+            others.append(other)
+            return answer
+
+        return eqx.combine(jax.jit(on_arrays)(arrays), others[0])
+
+    return call
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """`filter_jit` for a function that returns arrays alone, on any kind of mesh."""
+    cached = filter_jit(function)
 
     def call(*inputs: PyTree) -> T:
         arrays, static = eqx.partition(inputs, eqx.is_array)
 
         def on_arrays(arrays: PyTree) -> T:
-            if checking_leaks() and _is_traced():
-                # The cache's keys are the user's functions, which may close over traced values.
-                return jax.jit(lambda arrays: function(*eqx.combine(arrays, static)))(arrays)
             return cached(*eqx.combine(arrays, static))
 
         meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays))

@@ -1,12 +1,11 @@
 """Two ways to describe a function to `minimise`: as a sum of terms, and by its subgradients."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._core.closure import Closed
 from .._core.report import Scalar
 from .._numerics.host import call_host, read_answer
 from .common import UserFunction, check_function
@@ -44,11 +43,11 @@ class _Oracle(eqx.Module):
             slopes = [jnp.asarray(p).astype(v.dtype) for p, v in zip(parts, leaves, strict=True)]
             return jnp.asarray(value).astype(leaves[0].dtype), slopes
 
-        return _value(eqx.filter_closure_convert(answer, leaves), leaves)
+        return _value(Closed.of(answer, leaves), leaves)
 
 
 @eqx.filter_custom_jvp
-def _value(answer: Any, leaves: list[Array]) -> Scalar:
+def _value(answer: Closed, leaves: list[Array]) -> Scalar:
     return answer(leaves)[0]
 
 

@@ -1,12 +1,10 @@
 """Blocks tied by a few coupling rows, and their joint answer at given prices."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.core import eval_jaxpr
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._core.closure import Closed
@@ -56,25 +54,13 @@ class Column(eqx.Module):
 class Blocks(eqx.Module):
     """All the blocks and the limits. A row whose limit is +inf has no usage, and a price of 0."""
 
-    traced: Closed
-    structure: Any = eqx.field(static=True)
+    replies: Closed
     limit: Vector
 
     @classmethod
     def of(cls, replies: Callable[[Vector], Replies], limit: Vector) -> "Blocks":
         """Traces `replies`, so that everything that it reads becomes a leaf."""
-        seen = []
-
-        def flat_replies(prices: Vector) -> Any:
-            leaves, structure = jax.tree.flatten(replies(prices))
-            seen.append(structure)
-            return leaves
-
-        return cls(Closed.of(flat_replies, limit), seen[-1], limit)
-
-    def replies(self, prices: Vector) -> Replies:
-        leaves = eval_jaxpr(self.traced.jaxpr, [], *self.traced.consts, prices)
-        return self.structure.unflatten(leaves)
+        return cls(Closed.of(replies, limit), limit)
 
     def __call__(self, prices: Vector) -> Float[Array, " 1"]:
         """The convex function that is minimised: the paper's h₁ = −h."""
@@ -83,7 +69,7 @@ class Blocks(eqx.Module):
 
     @property
     def has_rays(self) -> bool:
-        return self.structure.children()[3].num_leaves > 0
+        return self.replies.structure.children()[3].num_leaves > 0
 
     def charged(self, prices: Array) -> Array:
         """The prices that the blocks see."""
