@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax
+from jax.core import eval_context
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
@@ -17,7 +18,7 @@ T = TypeVar("T")
 def _is_traced() -> bool:
     """Whether the caller is inside any of JAX's transforms."""
     here = get_opaque_trace_state()
-    with jax.core.eval_context():
+    with eval_context():
         return here != get_opaque_trace_state()
 
 
