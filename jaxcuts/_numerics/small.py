@@ -137,7 +137,8 @@ def _substitute(triangle: Matrix, targets: Matrix, lower: bool, transpose: bool)
     if targets.shape[1] > 1:
         return sweep(by_row, targets) / pivots[:, None]
     columns = _stored(shares.T)
-    left = sweep(lambda j, left: left - _get(left, j) * _get(columns, j), targets[:, 0])
+    # With its one entry read apart, the vector is updated in place.
+    left = sweep(lambda j, left: left - _stored(_get(left, j)) * _get(columns, j), targets[:, 0])
     return (left / pivots)[:, None]
 
 
