@@ -141,8 +141,8 @@ def centre(
         )
         nonconvex = ~system.convex
         if not rows.affine:
-            change = length * direction.rise
-            nonconvex |= failures.below_tangent(rows, point, values, change, magnitude + gauge.size)
+            change, size = length * direction.rise, magnitude + gauge.size
+            nonconvex |= failures.below_tangent(system, point, moved, values, change, size)
         travelled = jnp.where(go_on(old), extent(moved) / goal.origin, 0)
         result = first_result(
             (nonconvex, RESULTS.nonconvex),

@@ -98,10 +98,12 @@ def separated(
 
 
 def below_tangent(
-    rows: Rows, before: Point, values: Stacked, change: Stacked, magnitude: Scalar
+    system: System, before: Point, x: Vector, values: Stacked, change: Stacked, magnitude: Scalar
 ) -> Bool[Array, ""]:
-    """Whether a row ended clearly below its linear model, which predicted `change`."""
-    eps = float(jnp.finfo(values.dtype).eps)
+    """Whether a row at `x` is clearly below its linear model, which predicted `change`."""
+    rows, eps = system.rows, float(jnp.finfo(values.dtype).eps)
+    # Along a valley a long step changes little, yet its rounding is that of its terms.
+    magnitude += system.steep @ jnp.abs(x - before.x)
     terms = jnp.abs(before.values) + jnp.abs(change) + before.slack
     deficit = before.values + change - values - eps**0.4 * terms
     # A bound is affine, and its dual may be large enough to make much of the rounding of x.

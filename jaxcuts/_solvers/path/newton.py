@@ -151,7 +151,8 @@ def factorise(
     steep = jnp.abs(mean) + jnp.sqrt(spread * point.total / len(stiffness))
     # This much damping keeps the slope's rounding error from steering x along a flat axis.
     terms = jnp.sum(steep * jnp.abs(point.x)) + point.total
-    damping = damping + 100 * eps * steep * jnp.maximum(1 / extent(point.x), steep / terms)
+    least = 100 * eps * steep * jnp.maximum(1 / extent(point.x), steep / terms)
+    damping = damping + least
     diagonal = damping + rows.on_bounds(problem, stiffness, 1)
     total = spread + diagonal
     if hessian is not None:
@@ -176,11 +177,13 @@ def factorise(
 
     def orthogonally(_: tuple[Square, Array]) -> tuple[Square, Array]:
         # The roots are stacked and never multiplied out, which doubles the digits that survive.
-        ridge = diagonal + eps**1.75 * spread
-        blocks, convex = [scaled.T], jnp.asarray(True)
+        blocks, convex, ridge = [scaled.T], jnp.asarray(True), diagonal
         if hessian is not None:
-            curved, convex = semidefinite_root(hessian)
-            blocks.append(curved.T)
+            # A nearly linear function's Hessian is a difference of larger terms, and may be
+            # indefinite by their rounding. The least damping covers that.
+            curved, convex = semidefinite_root(hessian + jnp.diag(least))
+            blocks, ridge = [*blocks, curved.T], jnp.maximum(diagonal - least, 0)
+        ridge += eps**1.75 * spread
         stacked = allowed(jnp.concatenate([*blocks, jnp.diag(jnp.sqrt(ridge))]))
         if rows.free is not None:
             stacked = jnp.concatenate([stacked, jnp.diag(fixed)])

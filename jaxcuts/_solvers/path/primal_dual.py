@@ -142,7 +142,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         nonconvex = ~system.convex
         if not rows.affine:
             nonconvex |= ~blind & failures.below_tangent(
-                rows, old, point.values, length * line.values, magnitude + gauge.size
+                system, old, point.x, point.values, length * line.values, magnitude + gauge.size
             )
         travelled = jnp.where(running & report.feasible, extent(point.x) / state.origin, 0)
         solved = problem.is_solved(report, self.tolerance(report.objective, gauge.size))
