@@ -135,6 +135,7 @@ def test_hard_problems_of_the_soak(case, dtype, seed):
         ("equilibrium", 11255),  # Far cuts cancel only to their rounding.
         ("minimax", 69839),  # The last step comes from far away, where rounding is coarse.
         ("minimax", 71657),  # A small function far from the origin.
+        ("minimax", 52299),  # A true slope of a hundred epsilons leads far along a valley.
         ("minimax", 1713),  # A long step along a valley ends below its tangent, by rounding.
         ("minimax", 75760),  # The Hessian of a nearly linear function is indefinite, by rounding.
         ("minimax-translational", 50113),
