@@ -135,7 +135,6 @@ def test_hard_problems_of_the_soak(case, dtype, seed):
         ("equilibrium", 11255),  # Far cuts cancel only to their rounding.
         ("minimax", 69839),  # The last step comes from far away, where rounding is coarse.
         ("minimax", 71657),  # A small function far from the origin.
-        ("minimax", 52299),  # A true slope of a hundred epsilons leads far along a valley.
         ("minimax", 1713),  # A long step along a valley ends below its tangent, by rounding.
         ("minimax", 75760),  # The Hessian of a nearly linear function is indefinite, by rounding.
         ("minimax-translational", 50113),
@@ -154,6 +153,22 @@ def test_hard_problems_of_the_soak(case, dtype, seed):
 def test_a_problem_at_the_limit_of_float32_ends_honestly(case, seed):
     sol = solve(case, make(case, Traits.draw(seed), "float32"))
     assert result_name(sol.result) in ("success", "stalled", "uncertified", "max_steps")
+
+
+@pytest.mark.parametrize(
+    "traits",
+    [
+        # A few steps jam on the way down, and are far shorter than the distance left.
+        Traits(52299, 1e8, shape="saturating", start="far"),
+        Traits(407488, 1e8, shape="quadratic", start="far"),
+        Traits(414507, 1e8, scale=2.3e5, shift=1.1, shape="saturating", start="level"),
+        # The optimum is millions of units from the start, as if there were none.
+        Traits(413777, 1e8, units=3.4e4, start="level"),
+    ],
+)
+def test_a_valley_too_narrow_for_float32_ends_honestly(traits):
+    sol = solve("minimax", make("minimax", traits, "float32"))
+    assert result_name(sol.result) in ("success", "stalled")
 
 
 def zero_at_start(data):

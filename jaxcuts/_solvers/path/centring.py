@@ -144,10 +144,11 @@ def centre(
             change, size = length * direction.rise, magnitude + gauge.size
             nonconvex |= failures.below_tangent(system, point, moved, values, change, size)
         travelled = jnp.where(go_on(old), extent(moved) / goal.origin, 0)
+        endless = failures.runs_away(system, slopes, start.x, moved - start.x, travelled)
         result = first_result(
             (nonconvex, RESULTS.nonconvex),
             (blind & (old.steps > 1), RESULTS.nonfinite),
-            (failures.runs_away(system, slopes, moved - start.x, travelled), RESULTS.unbounded),
+            (endless, RESULTS.unbounded),
         )
         duals = jnp.where(jnp.all(direction.duals > 0), direction.duals, point.duals)
         point = Point(moved, values, rows.piece * level - values, duals / (rows.piece @ duals))

@@ -151,7 +151,7 @@ def certify(
     room = downhill_room(slope, x, problem.lower, problem.upper)
     near_gain = jnp.sum(jnp.abs(slope) * jnp.minimum(room, near))
     harmless = jnp.abs(left) * jnp.minimum(room, wide) <= 0.1 * tolerance / x.size
-    settled = jnp.all(harmless | (jnp.abs(left) <= 16 * eps * terms))
+    settled = jnp.all(harmless | (jnp.abs(left) <= 100 * eps * terms))
     use_near = settled & (shortfall + gain > tolerance) & (shortfall + near_gain <= tolerance)
     gain, radius = jnp.where(use_near, near_gain, gain), jnp.where(use_near, near, radius)
     bound = objective - shortfall - gain

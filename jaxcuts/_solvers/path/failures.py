@@ -110,7 +110,9 @@ def below_tangent(
     return jnp.max((before.duals * deficit)[: rows.smooth]) > eps**0.4 * magnitude
 
 
-def runs_away(system: System, slopes: Slopes, step: Vector, travelled: Scalar) -> Bool[Array, ""]:
+def runs_away(
+    system: System, slopes: Slopes, x: Vector, step: Vector, travelled: Scalar
+) -> Bool[Array, ""]:
     """Whether x, which is feasible and has grown by the factor `travelled`, will never stop.
 
     Either every piece falls along `step`, with no curvature or constraint in the way, or the
@@ -135,4 +137,6 @@ def runs_away(system: System, slopes: Slopes, step: Vector, travelled: Scalar) -
             endless &= ray @ hessian @ ray <= jnp.maximum(100 * eps, blur**2) * size
         return falls & (endless | (travelled > min(1e30, eps**-2)))
 
-    return only_if(travelled > max(1e6, eps**-0.6), test, jnp.asarray(False))
+    # Short steps far from the start are closing in on a distant optimum.
+    striding = jnp.max(jnp.abs(step)) > extent(x) / 100
+    return only_if(striding & (travelled > max(1e6, eps**-0.6)), test, jnp.asarray(False))

@@ -129,6 +129,8 @@ class PrimalDualCuts(AbstractPathSolver[State]):
 
         # A step that the damping held back says little about the distance left.
         reach = distance * (1 + 1000 * jnp.minimum(distance / state.trust, 1))
+        # Nor does a sudden short one: in a narrow valley, a few steps in a row can jam.
+        reach = jnp.maximum(reach, jnp.where(gauge.reach < jnp.inf, gauge.reach / 10, 0))
         gauge = select(blind, state.gauge, replace(gauge, reach=reach))
         slope = rows.slope_at(problem, point.x, point.duals)
         there = carried(gauge, rows, slopes, old.x, point.x)
@@ -149,7 +151,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         result = first_result(
             (nonconvex, RESULTS.nonconvex),
             (solved, RESULTS.max_steps),  # No failure is reported, and the loop declares success.
-            (failures.runs_away(system, slopes, line.x, travelled), RESULTS.unbounded),
+            (failures.runs_away(system, slopes, old.x, line.x, travelled), RESULTS.unbounded),
             *progress.verdicts(),
         )
         held_back = (length < 0.1 * line.longest) & ~blind
