@@ -76,7 +76,7 @@ class Tally(NamedTuple):
     seconds: float
 
 
-def run(case, dtype, seeds):
+def run(case, dtype, seeds, draw):
     """Solve the problems of these seeds, a batch at a time."""
     began = time.perf_counter()
     jax.config.update("jax_enable_x64", dtype == "float64")
@@ -86,7 +86,7 @@ def run(case, dtype, seeds):
     solve = jax.jit(jax.vmap(lambda data: case.family.solve(data, **options)))
     results, steps, faults, misses = collections.Counter(), [], [], []
     for first in range(0, len(seeds), BATCH):
-        traits = [planted.Traits.draw(seed) for seed in seeds[first : first + BATCH]]
+        traits = [draw(seed) for seed in seeds[first : first + BATCH]]
         problems = [case.family.make(each, dtype) for each in traits]
         padded = problems + problems[:1] * (BATCH - len(problems))
         solutions = jax.device_get(solve(jax.tree.map(lambda *rows: np.stack(rows), *padded)))
@@ -111,6 +111,7 @@ def _arguments():
     parser.add_argument("--dtype", nargs="+", choices=dtypes, default=dtypes)
     parser.add_argument("--count", type=int, help="problems for each row, in place of its own")
     parser.add_argument("--first", type=int, default=0, help="the seed of the first problem")
+    parser.add_argument("--valleys", action="store_true", help="only condition 1e8, from afar")
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--misses", action="store_true", help="also list honest failures")
     arguments = parser.parse_args()
@@ -139,8 +140,9 @@ def main():
     )
     print(" median steps | faults | seconds |\n|---|---|---|---|---|---|---|---|---|---|")
     kinds, total, broken = collections.Counter(), 0, 0
+    draw = planted.Traits.valley if arguments.valleys else planted.Traits.draw
     with multiprocessing.get_context("spawn").Pool(arguments.processes) as pool:
-        waiting = [pool.apply_async(run, job) for job in jobs]
+        waiting = [pool.apply_async(run, (*job, draw)) for job in jobs]
         for (case, dtype, seeds), outcome in zip(jobs, waiting, strict=True):
             size = getattr(case.family, "size", "")
             row = f"| {case.entry} | {case.solver} | {size} | {dtype} | {len(seeds)} |"

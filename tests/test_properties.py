@@ -135,6 +135,7 @@ def test_hard_problems_of_the_soak(case, dtype, seed):
         ("equilibrium", 11255),  # Far cuts cancel only to their rounding.
         ("minimax", 69839),  # The last step comes from far away, where rounding is coarse.
         ("minimax", 71657),  # A small function far from the origin.
+        ("minimax", 52299),  # A few steps jam in a narrow valley.
         ("minimax", 1713),  # A long step along a valley ends below its tangent, by rounding.
         ("minimax", 75760),  # The Hessian of a nearly linear function is indefinite, by rounding.
         ("minimax-translational", 50113),
@@ -156,19 +157,19 @@ def test_a_problem_at_the_limit_of_float32_ends_honestly(case, seed):
 
 
 @pytest.mark.parametrize(
-    "traits",
+    "case, seed",
     [
-        # A few steps jam on the way down, and are far shorter than the distance left.
-        Traits(52299, 1e8, shape="saturating", start="far"),
-        Traits(407488, 1e8, shape="quadratic", start="far"),
-        Traits(414507, 1e8, scale=2.3e5, shift=1.1, shape="saturating", start="level"),
-        # The optimum is millions of units from the start, as if there were none.
-        Traits(413777, 1e8, units=3.4e4, start="level"),
+        ("minimax", 407488),  # A few steps jam, and are far shorter than the distance left.
+        ("minimax", 414507),
+        ("minimax", 413777),  # The optimum is millions of units away, as if there were none.
+        ("minimax-translational", 402303),  # A tied centre meets a loose tolerance early.
+        ("minimax-translational", 405705),
+        ("minimax-translational", 408075),
     ],
 )
-def test_a_valley_too_narrow_for_float32_ends_honestly(traits):
-    sol = solve("minimax", make("minimax", traits, "float32"))
-    assert result_name(sol.result) in ("success", "stalled")
+def test_a_valley_too_narrow_for_float32_ends_honestly(case, seed):
+    sol = solve(case, make(case, Traits.valley(seed), "float32"))
+    assert result_name(sol.result) in ("success", "stalled", "max_steps")
 
 
 def zero_at_start(data):

@@ -56,6 +56,11 @@ class Traits(NamedTuple):
             start=str(rng.choice(STARTS, p=[0.55, 0.3, 0.1, 0.05])),
         )
 
+    @classmethod
+    def valley(cls, seed):
+        """The hardest corner of that distribution: the narrowest valley, and a distant start."""
+        return cls.draw(seed)._replace(condition=1e8, start=("far", "level")[seed % 2])
+
 
 class Truth(NamedTuple):
     """A solution's point, evaluated in extended precision.

@@ -19,7 +19,7 @@ from ..._numerics.box import inside
 from ..._numerics.control import select, while_loop
 from . import failures
 from .certificate import Gauge, leftover, measure
-from .newton import factorise
+from .newton import System, factorise
 from .rows import Point, Rows, Stacked, beside, extent
 
 MOST_NEWTON_STEPS = 200
@@ -96,6 +96,17 @@ def _backtrack(
     return *select(passed, tuple(found), stay), count  # pyright: ignore[reportReturnType]
 
 
+def _held_back(system: System, stiff: Vector, away: Vector) -> Scalar:
+    """How much longer the step would be without a tether of this stiffness, stretched to `away`.
+
+    Moving the anchor to x again and again gives a geometric series, whose ratio is the tether's
+    share of the curvature.
+    """
+    first = system.invert(stiff * away)
+    one, two = jnp.max(jnp.abs(first)), jnp.max(jnp.abs(system.invert(stiff * first)))
+    return one / jnp.fmax(1 - two / one, 1e-3)
+
+
 def centre(
     problem: Problem, rows: Rows, start: Point, gauge: Gauge, goal: LevelSet, running: Array
 ) -> Centre:
@@ -153,8 +164,8 @@ def centre(
         duals = jnp.where(jnp.all(direction.duals > 0), direction.duals, point.duals)
         point = Point(moved, values, rows.piece * level - values, duals / (rows.piece @ duals))
         distance = jnp.max(jnp.abs(moved - start.x)) + jnp.max(jnp.abs(step))
-        # A centre that the tether held back says little about the distance left.
-        reach = distance * (1 + 10 * jnp.minimum(distance**2 * goal.tether, 1))
+        # Down a long valley even a free Newton step gains only about a slack, hence the margin.
+        reach = distance + 100 * _held_back(system, stiff, away)
         # `noise` is only a ceiling on the rounding, so the steps go on while they still converge.
         decrement = jnp.sqrt(squared)
         floored = (decrement <= noise / 8) & (decrement > 0.95 * old.decrement)
