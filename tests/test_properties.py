@@ -165,6 +165,9 @@ def test_a_problem_at_the_limit_of_float32_ends_honestly(case, seed):
         ("minimax-translational", 402303),  # A tied centre meets a loose tolerance early.
         ("minimax-translational", 405705),
         ("minimax-translational", 408075),
+        ("equilibrium", 401964),  # Far along the valley, the operator is mostly rounding.
+        ("equilibrium", 402050),
+        ("equilibrium", 400795),  # A ball that grows at every step carries the mean away.
     ],
 )
 def test_a_valley_too_narrow_for_float32_ends_honestly(case, seed):

@@ -98,6 +98,19 @@ def _not_monotone(
     return jnp.any(excess > 0), jnp.any(excess > eps**0.33 * record.size * norm(change))
 
 
+def steepening(known: Vector, new: Cuts, stored: Cuts) -> Vector:
+    """For each variable, about the root of the operator's rate of change, in that variable's unit.
+
+    It is taken from the first two values, before the points line up along a weak direction.
+    """
+    earlier = stored.valid & (stored.source == 0)
+    first = stored.take(jnp.argmax(earlier))
+    change = jnp.abs(new.slope[0] - first.slope)
+    work = change @ jnp.abs(new.point[0] - first.point)
+    second = new.valid[0] & jnp.any(earlier) & jnp.all(known == 0) & (work > 0)
+    return jnp.where(second, change / jnp.sqrt(jnp.where(second, work, 1)), known)
+
+
 def averaged(problem: Problem, record: Record, cuts: Cuts, weights: Array) -> Record:
     """The record with x̄ as its best point. A mean of feasible points is feasible."""
     weights = jnp.where(cuts.valid & (cuts.source == 0), weights, 0)
@@ -107,7 +120,7 @@ def averaged(problem: Problem, record: Record, cuts: Cuts, weights: Array) -> Re
     return replace(record, best=replace(best, x=inside(x, problem.lower, problem.upper)))
 
 
-def gap_report(report: Report, cuts: Cuts, on_equalities: Bool[Array, ""]) -> Report:
+def gap_report(report: Report, cuts: Cuts, steep: Vector, on_equalities: Bool[Array, ""]) -> Report:
     """The report of the bound on the gap function, from that of the zero objective.
 
     The mean of far points may be off the equalities by their rounding, and then has no bound.
@@ -115,7 +128,11 @@ def gap_report(report: Report, cuts: Cuts, on_equalities: Bool[Array, ""]) -> Re
     assert report.duals.weights is not None
     slopes = report.duals.weights @ jnp.abs(cuts.slope)
     # The bound is for x̄ before it was rounded.
-    gap = report.gap + jnp.finfo(slopes.dtype).eps / 2 * (slopes @ jnp.abs(report.x))
+    rounded = slopes @ jnp.abs(report.x)
+    # Far along a weak direction the operator is a small difference of large terms.
+    far = jnp.where(cuts.valid, jnp.abs(cuts.point - report.x[None]) @ steep, 0)
+    rounded += 8 * report.duals.weights @ far**2
+    gap = report.gap + jnp.finfo(slopes.dtype).eps / 2 * rounded
     gap = jnp.where(on_equalities, gap, jnp.inf)
     return replace(
         report, objective=gap, lower_bound=jnp.zeros_like(gap), feasible=jnp.isfinite(gap)

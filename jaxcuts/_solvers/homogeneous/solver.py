@@ -115,7 +115,8 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         radii = _RADII if start.duals is None else _WARM_RADII
         region = Region.ball(problem, record, radii * record.length, store)
         weights = jnp.zeros_like(region.steepness)
-        report = self._certify(problem, record, region, weights, region.origin)
+        steep = jnp.zeros_like(start.x)
+        report = self._certify(problem, record, region, weights, region.origin, steep)
         values = start.x.size if problem.kind == "equilibrium" else 1
         state = State(
             record=record,
@@ -125,6 +126,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
             watch=Watch.start(report),
             thin=jnp.array(False),
             newton_steps=jnp.int32(0),
+            steep=steep,
             latest=Call(start.x, jnp.zeros(values + len(record.row_scale), start.x.dtype)),
             confirming=jnp.array(False),
         )
@@ -165,9 +167,10 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
     def observe(
         self, problem: Problem, state: State, answer: Answer, running: Bool[Array, ""]
     ) -> State:
-        old = state.region
+        old, steep = state.region, state.steep
         if problem.kind == "equilibrium":
             record, new = monotone.note(self, problem, state.record, answer, old.cuts)
+            steep = monotone.steepening(steep, new, old.cuts)
         else:
             record, new = state.record.note(self, problem, answer, old.cuts), answer.cuts
 
@@ -177,7 +180,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         region, x, weights = select(sound, (region, x, weights), (old, state.x, 0 * old.steepness))
         if problem.kind == "equilibrium":
             record = monotone.averaged(problem, record, region.cuts, weights[: region.cuts.size])
-        report = self._certify(problem, record, region, weights, x)
+        report = self._certify(problem, record, region, weights, x, steep)
 
         tolerance = record.tolerance(self)
         slack, mass, rounding = region.weighted_slack(problem, weights, x)
@@ -192,6 +195,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
             watch=state.watch.after(report, region.radius, tolerance, futile),
             thin=slack < mass * tolerance / 2,
             newton_steps=state.newton_steps + jnp.maximum(centre.newton_steps, 0),
+            steep=steep,
             latest=Call.of(problem, answer),
             confirming=jnp.array(False),
         )
@@ -213,7 +217,9 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         grow = state.thin
         if problem.kind == "equilibrium":
             # A mean wanders inside any ball. One that has led it this far would go on crawling.
-            grow |= norm(record.best.x - record.origin) > _CRAWL * region.radius
+            crawls = norm(record.best.x - record.origin) > _CRAWL * region.radius
+            # A ball that grew at every step would outrun its cuts, and carry the mean away.
+            grow |= crawls & (record.calls % 2 == 0)
         else:
             # Progress far from the origin is a sign that the ball will bind.
             grow |= norm(region.shift(record.best.x)) > 1 / 2
@@ -239,7 +245,13 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         return replace(region, centre=centre), weights
 
     def _certify(
-        self, problem: Problem, record: Record, region: Region, weights: ByRow, x: Vector
+        self,
+        problem: Problem,
+        record: Record,
+        region: Region,
+        weights: ByRow,
+        x: Vector,
+        steep: Vector,
     ) -> Report:
         """The report that `weights` give. `x` is where the region's centre is."""
         weights, pressures = jnp.split(weights, [region.cuts.size])
@@ -256,7 +268,8 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         report = certify(self, problem, record, region.cuts, weights, equality=equality)
         if problem.kind != "equilibrium":
             return report
-        return monotone.gap_report(report, region.cuts, record.meets_equalities(problem, report.x))
+        on_equalities = record.meets_equalities(problem, report.x)
+        return monotone.gap_report(report, region.cuts, steep, on_equalities)
 
     def report(self, problem: Problem, state: State) -> Report:
         report = state.report

@@ -36,6 +36,7 @@ class State(eqx.Module):
         report: the certificate from the centre's weights.
         thin: whether the weighted slacks are within the tolerance, so that only the slope which
             the ball takes up can keep the gap open.
+        steep: for an equilibrium, its operator's `monotone.steepening`.
         earlier: the warm start's state, if its shapes fit.
         confirming: whether that state is of the same problem, so that the next call repeats its
             latest one.
@@ -48,6 +49,7 @@ class State(eqx.Module):
     watch: Watch
     thin: Bool[Array, ""]
     newton_steps: Int[Array, ""]
+    steep: Vector
     latest: Call
     confirming: Bool[Array, ""]
     earlier: "State | None" = None
