@@ -34,6 +34,27 @@ def _pseudo_inverse_root(hessian: Square, rows: Rows) -> Square:
     return right.T * jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)[None, :]
 
 
+def _gram_solver(rows: Rows, resolution: float) -> Callable[[Array], Array]:
+    """The pseudo-inverse of `rows @ rows.T`, from the Gram matrix of the cheaper side.
+
+    Dividing by the shifted matrix magnifies whatever lies in its null space. So the divisions
+    come in pairs, with a product before and after that clears it.
+    """
+    few = 0 < 2 * len(rows) <= rows.shape[1]
+    gram = rows @ rows.T if few else rows.T @ rows
+    root = _inverse_root(gram + resolution * jnp.eye(len(gram), dtype=gram.dtype))
+
+    def twice(vector: Array) -> Array:
+        return root @ ((root @ (vector @ root)) @ root)
+
+    def cleared(vector: Array) -> Array:
+        return rows @ (vector @ rows)  # The rounding in `gram` would leave some of it.
+
+    if few:
+        return lambda vector: cleared(twice(cleared(twice(cleared(vector)))))
+    return lambda vector: rows @ twice(vector @ rows)
+
+
 def _symmetric_solver(hessian: Square, rows: Rows, resolution: float) -> Callable[[Pair], Pair]:
     size, dtype = len(hessian), hessian.dtype
     identity = jnp.eye(size, dtype=dtype)
@@ -45,15 +66,12 @@ def _symmetric_solver(hessian: Square, rows: Rows, resolution: float) -> Callabl
     root = jnp.where(unused[:, None], 0, root)
     # In these coordinates the rows' Gram matrix has its eigenvalues in [0, 1].
     whitened = rows @ root
-    gram_root = _inverse_root(whitened.T @ whitened + resolution * identity)
-
-    def divide(vector: Array) -> Array:
-        return gram_root @ (vector @ gram_root)
+    divide = _gram_solver(whitened, resolution)
 
     def solve(target: Pair) -> Pair:
         a, b = target
         free = a @ root + b @ whitened
-        v = whitened @ divide(divide((whitened @ free - b) @ whitened))
+        v = divide(whitened @ free - b)
         return root @ (free - v @ whitened), v
 
     return solve
