@@ -131,7 +131,7 @@ def gap_report(report: Report, cuts: Cuts, steep: Vector, on_equalities: Bool[Ar
     rounded = slopes @ jnp.abs(report.x)
     # Far along a weak direction the operator is a small difference of large terms.
     far = jnp.where(cuts.valid, jnp.abs(cuts.point - report.x[None]) @ steep, 0)
-    rounded += 8 * report.duals.weights @ far**2
+    rounded += 64 * report.duals.weights @ far**2
     gap = report.gap + jnp.finfo(slopes.dtype).eps / 2 * rounded
     gap = jnp.where(on_equalities, gap, jnp.inf)
     return replace(

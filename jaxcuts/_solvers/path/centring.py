@@ -165,7 +165,7 @@ def centre(
         point = Point(moved, values, rows.piece * level - values, duals / (rows.piece @ duals))
         distance = jnp.max(jnp.abs(moved - start.x)) + jnp.max(jnp.abs(step))
         # Down a long valley even a free Newton step gains only about a slack, hence the margin.
-        reach = distance + 100 * _held_back(system, stiff, away)
+        reach = distance + 1000 * _held_back(system, stiff, away)
         # `noise` is only a ceiling on the rounding, so the steps go on while they still converge.
         decrement = jnp.sqrt(squared)
         floored = (decrement <= noise / 8) & (decrement > 0.95 * old.decrement)
