@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxcuts._numerics.derivatives import columns
+from jaxcuts._numerics.derivatives import jacobian
 
 CUBE = np.random.default_rng(0).normal(size=(4, 4, 4))
 SQUARE = CUBE[0]
@@ -34,7 +34,7 @@ def test_first_and_second_derivatives(name):
 
         return FUNCTIONS[name](x), jax.grad(total)(x)
 
-    both = jax.jit(lambda x: (columns(with_gradient, x), jax.jacfwd(with_gradient)(x)))
+    both = jax.jit(lambda x: (jacobian(with_gradient, x), jax.jacfwd(with_gradient)(x)))
     found, expected = map(jax.tree.leaves, both(np.array([0.3, -1.2, 0.7, 2.0])))
     for one, other in zip(found, expected, strict=True):
-        np.testing.assert_allclose(np.moveaxis(one, 0, -1), other, atol=1e-11)
+        np.testing.assert_allclose(one, other, atol=1e-11)

@@ -22,7 +22,7 @@ def in_small_forms(function, *operands, expected=True):
         if (form := small_form(equation)) is None:
             return bind(equation, values)
         used.append(equation)
-        return [form(*values)]
+        return jax.tree.leaves(form(*values))
 
     program = jax.make_jaxpr(function)(*operands)
     (result,) = jax.jit(lambda *values: evaluate(program, list(values), rule))(*operands)
@@ -39,6 +39,7 @@ def in_small_forms(function, *operands, expected=True):
         ("sum", (500, 20), 1),
         ("sum", (8, 50, 20), 1),
         ("sum", (4000, 4), 0),
+        ("sum", (3, 4, 5), 0),
         ("max", (203,), None),
         ("min", (70, 3), 0),
     ],
@@ -85,6 +86,13 @@ def test_products(left, right, summed):
     left, right = RNG.normal(size=left), RNG.normal(size=right)
     found = in_small_forms(lambda a, b: jnp.tensordot(a, b, summed), left, right)
     np.testing.assert_allclose(found, np.tensordot(left, right, summed), atol=1e-12)
+
+
+@pytest.mark.skipif(not hasattr(lax, "stack"), reason="This JAX stacks by concatenating.")
+def test_scalars_keep_their_places_in_a_stack():
+    entries = np.array([2.0, np.nan, -np.inf, 5.0])
+    np.testing.assert_array_equal(in_small_forms(lambda *e: jnp.stack(e), *entries), entries)
+    np.testing.assert_array_equal(in_small_forms(lambda v: jnp.unstack(v)[2], entries), entries[2])
 
 
 @pytest.mark.parametrize("size", [1, 7, SHORT, SHORT + 1])

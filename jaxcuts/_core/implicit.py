@@ -1,5 +1,6 @@
 """The solve as a differentiable function of the problem."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from .._numerics.control import checking_leaks, varying_axes
 from .instance import as_instance
 from .loop import Options, Outcome, run
 from .problem import Problem
-from .report import Start
+from .report import Duals, Scalar, Start, Vector
 from .results import RESULTS, is_any
 from .sensitivity import solution_tangent
 from .solver import AbstractSolver
@@ -86,7 +87,7 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
     # Both ends are masked: in reverse mode a failed instance turns even a zero into NaN, which
     # would reach a parameter that it shares with the rest of its batch.
     data = _gate(usable, [leaves[place] for place in places])
-    data_dot = _zero_unless(usable, [motions[place] for place in places])
+    data_dot = [motions[place] for place in places]
 
     def problem_of(data: list[Array]) -> Problem:
         changed = dict(zip(places, data, strict=True))
@@ -95,24 +96,25 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
     def local_of(data: list[Array]) -> Problem:
         return solver.local_problem(problem_of(data), report)
 
+    def tangent_of(function: Callable[..., Scalar], *more: tuple[Array, PyTree]) -> Scalar:
+        pairs = (data, _zero_unless(usable, data_dot)), *more
+        return jax.jvp(function, *zip(*pairs, strict=True))[1]
+
+    def linearised(data_dot: list[Array]) -> tuple[Vector, Duals]:
+        floor = solver.tolerance(report.objective, report.size)
+        resolution = solver.resolution(report.x.dtype)
+        # Masked here, a gradient is masked an instance at a time, and not in a pass of its own.
+        data_dot = _zero_unless(usable, data_dot)
+        return solution_tangent(local_of, data, data_dot, report, floor, resolution)
+
     x_dot = duals_dot = None
     with jax.default_matmul_precision("highest"):
-        _, objective_dot = jax.jvp(
-            lambda data: local_of(data).lagrangian(report.x, report.duals), (data,), (data_dot,)
-        )
+        objective_dot = tangent_of(lambda data: local_of(data).lagrangian(report.x, report.duals))
         if options.differentiate == "all" or problem.smoothing is not None:
-            floor = solver.tolerance(report.objective, report.size)
-            resolution = solver.resolution(report.x.dtype)
-            x_dot, duals_dot = as_instance(
-                lambda dot: solution_tangent(local_of, data, dot, report, floor, resolution),
-                data_dot,
-                linear=True,
-            )
+            x_dot, duals_dot = as_instance(linearised, data_dot, linear=True)
         if problem.smoothing is not None:
             # A centre is not a minimum, so the envelope theorem does not hold there.
-            _, through_x = jax.jvp(
-                lambda data, x: problem_of(data).objective(x), (data, report.x), (data_dot, x_dot)
-            )
+            through_x = tangent_of(lambda data, x: problem_of(data).objective(x), (report.x, x_dot))
             objective_dot = jnp.where(problem.smoothing > 0, through_x, objective_dot)
 
     report_dot = replace(no_tangent.report, objective=objective_dot)

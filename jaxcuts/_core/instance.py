@@ -85,26 +85,23 @@ def _transpose(cotangents: Any, *arrays: Any, program: Any, levels: Levels, **_:
     known = [place for place in range(len(arrays)) if place not in unknown]
     given = [place for place, each in enumerate(cotangents) if not isinstance(each, ad.Zero)]
 
-    def pull(levels: Levels, types: list[Any], data: list[Array], back: list[Array]) -> Any:
+    def pull(data: list[Array], back: list[Array]) -> Any:
         def forward(*tangents: Array) -> list[Array]:
             both = dict(zip(known + unknown, [*data, *tangents], strict=True))
-            results = _wide(*(both[k] for k in sorted(both)), program=program, levels=levels)
+            results = core.jaxpr_as_fun(program)(*(both[k] for k in sorted(both)))
             return [results[place] for place in given]
 
-        return jax.linear_transpose(forward, *types)(back)
-
-    def one(data: list[Array], back: list[Array]) -> Any:
         types = [program.in_avals[place] for place in unknown]
-        return as_instance(lambda back: pull((), types, data, back), back, linear=True)
+        return as_instance(lambda b: jax.linear_transpose(forward, *types)(b), back, linear=True)
 
-    data, back = [arrays[k] for k in known], [cotangents[k] for k in given]
-    if all(batched[place] for batched in levels for place in unknown):
-        for batched in levels:
-            one = jax.vmap(one, ([0 if batched[place] else None for place in known], 0))
-        found = one(data, back)
-    else:
-        # The gradient of what the instances share is a sum, whose terms would fill the memory.
-        found = pull(levels, [arrays[place].aval for place in unknown], data, back)
+    for batched in levels:
+        pull = jax.vmap(pull, ([0 if batched[place] else None for place in known], 0))
+
+    def summed(place: int, each: Array) -> Array:
+        shared = [axis for axis, batched in enumerate(levels[::-1]) if not batched[place]]
+        return jnp.sum(each, shared) if shared else each
+
+    found = map(summed, unknown, pull([arrays[k] for k in known], [cotangents[k] for k in given]))
     return list(map(dict(zip(unknown, found, strict=True)).get, range(len(arrays))))
 
 

@@ -73,14 +73,17 @@ def _product(
     place, other = list(summed[side]).index(axis), 1 - side
     values = [value.astype(equation.outvars[0].aval.dtype) for value in values]
     rest = [tuple(k for i, k in enumerate(summed[s]) if i != place) for s in (0, 1)]
-    orders = [(*rest[s], *shared[s], *free[s], summed[s][place]) for s in (0, 1)]
     if not free[side]:
         # As a batched product this would copy the other operand into a new layout at every call.
-        spread = tuple(range(-len(free[other]) - 1, -1))
-        weights = jnp.expand_dims(values[side].transpose(orders[side]), spread)
-        product = values[other].transpose(orders[other])
-        product = product if unit else weights * product
-        return Dense(jnp.sum(product, tuple(range(len(rest[side])))))
+        product, matched = values[other], (*summed[other], *shared[other])
+        if not unit:
+            mates = dict(zip(matched, (*summed[side], *shared[side]), strict=True))
+            weights = values[side].transpose([mates[k] for k in sorted(matched)])
+            product = jnp.expand_dims(weights, free[other]) * product
+        # The sum is smaller than its terms, so it is the one to transpose.
+        total = jnp.sum(product, rest[other], keepdims=True)
+        order = (*rest[other], *shared[other], *free[other], summed[other][place])
+        return Dense(jnp.squeeze(total.transpose(order), range(len(rest[other]))))
     batch = [(summed[s][place], *shared[s]) for s in (0, 1)]
     numbers = (rest[0], rest[1]), (batch[0], batch[1])
     product = lax.dot_general(values[0], values[1], numbers, equation.params["precision"])
@@ -160,9 +163,4 @@ def gradients(
     """The gradient of each row, as a column. It takes reverse mode if the rows are few."""
     if 4 * jax.eval_shape(function, x).size < x.size:
         return jax.jacrev(function)(x).T
-    return columns(function, x)
-
-
-def columns(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> PyTree:
-    """The derivative of each output, with x on the first axis."""
-    return jax.tree.map(lambda stack: jnp.moveaxis(stack, -1, 0), jacobian(function, x))
+    return jacobian(function, x).T

@@ -15,9 +15,9 @@ def cholesky(matrix: Square) -> Square:
 
 
 def cho_solve(factor: Square, target: Float[Array, " size"]) -> Float[Array, " size"]:
-    """The solution for the matrix `factor @ factor.T`, where `factor` is lower triangular."""
-    half = lax.linalg.triangular_solve(factor, target, left_side=True, lower=True)
-    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
+    """The solution for the matrix `factor.T @ factor`, where `factor` is upper triangular."""
+    half = lax.linalg.triangular_solve(factor, target, left_side=True, transpose_a=True)
+    return lax.linalg.triangular_solve(factor, half, left_side=True)
 
 
 def diagonal_of(matrix: Square) -> Float[Array, " size"]:

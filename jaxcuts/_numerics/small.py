@@ -19,7 +19,7 @@ from .factor import diagonal_of
 
 Matrix = Float[Array, "rows columns"]
 Axes = tuple[Sequence[int], Sequence[int]]
-Form = Callable[..., Array]
+Form = Callable[..., Array | list[Array]]
 
 #: XLA reduces this many entries in one pass, and it is the most rows that the loops here take.
 SHORT = 32
@@ -60,6 +60,8 @@ def _fold(name: str, vector: Array) -> Array:
     if len(vector) <= SHORT:
         return reduce(vector, (0,))
     lanes = LANES * -(-len(vector) // (LANES * SHORT))
+    # Strands that leave no remainder spare an operation.
+    lanes = next((n for n in range(lanes, SHORT + 1, 4) if len(vector) % n == 0), lanes)
     whole = len(vector) - len(vector) % lanes
     strands = reduce(lax.slice_in_dim(vector, 0, whole).reshape(-1, lanes), (0,))
     total = _fold(name, lax.optimization_barrier(strands))
@@ -117,28 +119,28 @@ def _cholesky(matrix: Matrix) -> Matrix:
         return _set(upper, j, row)
 
     upper = fori_loop(0, len(matrix), advance, jnp.zeros_like(matrix))
-    return jnp.where(upper[-1, -1] > 0, upper.T, jnp.nan)
+    return jnp.where(upper[-1, -1] > 0, upper, jnp.nan).T
 
 
 def _substitute(triangle: Matrix, targets: Matrix, lower: bool, transpose: bool) -> Matrix:
     size, forward = len(targets), lower != transpose
-    triangle = triangle.T if transpose else triangle
-    pivots = diagonal_of(triangle)
-    below = lax.iota(jnp.int32, size)[:, None] - lax.iota(jnp.int32, size)[None, :]
-    shares = jnp.where(below > 0 if forward else below < 0, triangle * (1 / pivots)[None, :], 0)
+    pivots, columns = diagonal_of(triangle), triangle if transpose else triangle.T
+    after = lax.iota(jnp.int32, size)[None, :] - lax.iota(jnp.int32, size)[:, None]
+    # Row j holds the multiples of entry j that the other entries lose.
+    shares = jnp.where(after > 0 if forward else after < 0, columns * (1 / pivots)[:, None], 0)
 
     def sweep(advance: Form, start: Array) -> Array:
         return fori_loop(0, size, lambda j, a: advance(j if forward else size - 1 - j, a), start)
 
     def by_row(j: Array, left: Matrix) -> Matrix:
-        taken = jnp.sum(_get(shares, j)[:, None] * left, axis=0)
+        taken = jnp.sum(_get(shares, j, 1)[:, None] * left, axis=0)
         return _set(left, j, _stored(_get(left, j) - taken))
 
     if targets.shape[1] > 1:
         return sweep(by_row, targets) / pivots[:, None]
-    columns = _stored(shares.T)
+    shares = _stored(shares)
     # With its one entry read apart, the vector is updated in place.
-    left = sweep(lambda j, left: left - _stored(_get(left, j)) * _get(columns, j), targets[:, 0])
+    left = sweep(lambda j, left: left - _stored(_get(left, j)) * _get(shares, j), targets[:, 0])
     return (left / pivots)[:, None]
 
 
@@ -177,9 +179,26 @@ def _outer(left: Array, right: Array) -> Array:
     return lax.mul(*map(lax.broadcast_in_dim, (left, right), (shape, shape), axes))
 
 
+def _vector_of(*scalars: Array) -> Array:
+    """`stack` as one operation, where XLA would compile one for each entry."""
+    places, vector = lax.iota(jnp.int32, len(scalars)), lax.broadcast(scalars[0], [len(scalars)])
+    for place, scalar in enumerate(scalars[1:], 1):
+        vector = lax.select(places == place, lax.broadcast(scalar, vector.shape), vector)
+    return _stored(vector)
+
+
+def _entries_of(vector: Array) -> list[Array]:
+    """`unstack` as an operation for each entry, which joins those that read it."""
+    return [lax.index_in_dim(vector, place, keepdims=False) for place in range(len(vector))]
+
+
 def small_form(equation: Any) -> Form | None:
-    """A function of the operands that gives the equation's one result faster, if there is one."""
+    """A function of the operands that gives the equation's results faster, if there is one."""
     name, params = equation.primitive.name, equation.params
+    if name == "stack" and equation.outvars[0].aval.ndim == 1 and len(equation.invars) <= 2 * SHORT:
+        return _vector_of
+    if name == "unstack" and equation.invars[0].aval.ndim == 1:
+        return _entries_of
     if name not in ("dot_general", "cholesky", "triangular_solve", *REDUCTIONS):
         return None
     types = [atom.aval for atom in (*equation.invars, *equation.outvars)]
@@ -200,7 +219,8 @@ def small_form(equation: Any) -> Form | None:
             return lambda array: array
         if math.prod(shapes[1]) == 1 and size > SHORT:
             return lambda array: _fold(name, array.ravel()).reshape(shapes[1])
-        if len(axes) == 1 and (size >= LIBRARY_ENTRIES or shapes[0][axes[0]] > SHORT):
+        large = size >= LIBRARY_ENTRIES or shapes[0][axes[0]] > SHORT
+        if len(axes) == 1 and (large or len(shapes[1]) > 1):
             return lambda array: _along(name, array, *axes)
     elif len(shapes[0]) == 2 and shapes[0][0] <= SHORT:
         if name == "cholesky":

@@ -162,8 +162,9 @@ class _Recorder:
             depth, key = len(self._scopes) - 1, object()
         step = Step(equation, operands, [Slot(depth, _size(atom)) for atom in equation.outvars])
         size = max((slot.size for slot in slots), default=0)
-        if name in CHEAP and size < step.results[0].size:
-            step.results[0].size, step.results[0].recipe = size, step
+        entry = name in ("slice", "squeeze") and _size(equation.outvars[0]) == 1
+        if entry or (name in CHEAP and size < step.results[0].size):
+            step.results[0].size, step.results[0].recipe = 1 if entry else size, step
         results = self._scopes[depth].setdefault(key, step).results
         if name in BARRIERS and len(operands) == len(slots) == 1:
             self._written[slots[0]] = results[0]

@@ -41,7 +41,7 @@ class System(eqx.Module):
         scaled: each smooth row's gradient, less the mean for a piece, times `sqrt(stiffness)`.
         diagonal: the damping plus the stiffness of the bounds.
         steep: for each variable, the size of the rows' gradients under the duals.
-        factor: a lower triangular root of the matrix, on the steps that the equalities allow.
+        factor: an upper triangular root of the matrix, on the steps that the equalities allow.
         delicate: whether the matrix was too ill-conditioned to be formed.
         convex: false if the Hessian proved to be indefinite.
     """
@@ -110,9 +110,9 @@ class System(eqx.Module):
             if self.hessian is not None:
                 left = left + self.hessian @ old.step
             # A blunter factor, or the correction would take as long a step, and err as much.
-            matrix = self.factor @ self.factor.T
+            matrix = self.factor.T @ self.factor
             blunt = 10 * len(matrix) * jnp.finfo(matrix.dtype).eps * diagonal_of(matrix)
-            factor = cholesky(matrix + jnp.diag(blunt))
+            factor = cholesky(matrix + jnp.diag(blunt)).T
             new = self._direction(replace(self, factor=factor).invert(-left), old.duals)
             return Direction(
                 old.step + new.step, old.rise + new.rise, old.level + new.level, new.duals
@@ -172,7 +172,7 @@ def factorise(
         fixed = (~rows.free).astype(dtype)
         matrix = allowed(allowed(matrix).T) + identity * fixed[None, :]
         pivots = total @ allowed(identity) ** 2 + fixed
-    factor = cholesky(matrix)
+    factor = cholesky(matrix).T
     delicate = running & ~jnp.all(diagonal_of(factor) ** 2 > 10 * size**0.5 * eps * pivots)
 
     def orthogonally(_: tuple[Square, Array]) -> tuple[Square, Array]:
@@ -187,7 +187,7 @@ def factorise(
         stacked = allowed(jnp.concatenate([*blocks, jnp.diag(jnp.sqrt(ridge))]))
         if rows.free is not None:
             stacked = jnp.concatenate([stacked, jnp.diag(fixed)])
-        return jnp.linalg.qr(stacked, mode="r").T, convex
+        return jnp.linalg.qr(stacked, mode="r"), convex
 
     factor, convex = only_if(delicate, orthogonally, (factor, jnp.asarray(True)))
     return System(

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ..._core.problem import Problem
 from ..._core.report import Duals, Vector
 from ..._numerics.box import pinned
-from ..._numerics.derivatives import columns, gradients
+from ..._numerics.derivatives import gradients, jacobian
 from ..._numerics.equalities import Elimination, eliminate
 from ..._numerics.structure import is_affine
 
@@ -119,7 +119,8 @@ class Rows(eqx.Module):
             values, pull = jax.vjp(lambda x: self.smooth_values(problem, x), x)
             return values, pull(duals[: self.smooth])[0]
 
-        return columns(with_slope, x)
+        slopes, hessian = jacobian(with_slope, x)
+        return slopes.T, hessian
 
     def bend(self, problem: Problem, x: Vector, step: Vector) -> Stacked:
         """Each row's second derivative along `step`."""
