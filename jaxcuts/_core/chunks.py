@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._numerics.background import LEAST_BYTES, in_background
 from .._numerics.control import fori_loop, while_loop
 from .._numerics.kernel import in_kernels
 
@@ -26,19 +27,19 @@ Function = Callable[..., list[Array]]
 Levels = tuple[tuple[bool, ...], ...]
 
 
-def _counted_loop(start: int, stop: int, body: Callable[[Array, Any], Any], carry: Any) -> Any:
-    """`fori_loop` as a `while`, which `in_kernels` looks into. It has no reverse derivative."""
-    first = jnp.asarray(start), carry
-    return while_loop(lambda c: c[0] < stop, lambda c: (c[0] + 1, body(*c)), first)[1]
+def _bytes(arrays: list[Any]) -> int:
+    return sum(array.size * array.dtype.itemsize for array in arrays)
 
 
-def in_chunks(
-    solve: Callable[[Array], PyTree],
-    like: PyTree,
-    size: int,
-    chunk: int,
-    loop: Callable[..., PyTree] = fori_loop,
-) -> PyTree:
+def _blank(like: PyTree, size: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), like)
+
+
+def _written(answers: PyTree, new: PyTree, start: Array) -> PyTree:
+    return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), answers, new)
+
+
+def in_chunks(solve: Callable[[Array], PyTree], like: PyTree, size: int, chunk: int) -> PyTree:
     """All the answers, where `solve(start)` gives `chunk` of them, each shaped as `like`.
 
     The last two chunks may overlap, so that all have one shape and no input is copied.
@@ -46,14 +47,22 @@ def in_chunks(
 
     def advance(index: Array, answers: PyTree) -> PyTree:
         start = jnp.minimum(index * chunk, size - chunk)
-        return jax.tree.map(
-            lambda rows, new: lax.dynamic_update_slice_in_dim(rows, new, start, 0),
-            answers,
-            solve(start),
-        )
+        return _written(answers, solve(start), start)
 
-    blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), like)
-    return loop(0, -(-size // chunk), advance, blank)
+    return fori_loop(0, -(-size // chunk), advance, _blank(like, size))
+
+
+def _one_by_one(solve: Function, like: list[Any], size: int, kernels: bool) -> list[Array]:
+    """Chunks of one in a `while`, which `in_kernels` looks into. It has no reverse derivative."""
+    if kernels and size * _bytes(like) >= LEAST_BYTES:
+        blank, count = in_background(lambda: _blank(like, size))
+    else:
+        blank, count = _blank(like, size), jnp.asarray
+    return while_loop(
+        lambda c: count(c[0]) < size,
+        lambda c: (c[0] + 1, _written(c[1], solve(c[0]), c[0])),
+        (jnp.asarray(0), blank),
+    )[1]
 
 
 def wide(function: Function, levels: Levels) -> Function:
@@ -63,7 +72,7 @@ def wide(function: Function, levels: Levels) -> Function:
     return function
 
 
-def _in_turn(function: Function, batched: tuple[bool, ...], singly: bool, *arrays: Array) -> Any:
+def _in_turn(function: Function, batched: tuple[bool, ...], kernels: bool, *arrays: Array) -> Any:
     def pick(choose: Callable[[Array], Array]) -> list[Array]:
         return [choose(a) if has_axis else a for a, has_axis in zip(arrays, batched, strict=True)]
 
@@ -82,8 +91,8 @@ def _in_turn(function: Function, batched: tuple[bool, ...], singly: bool, *array
         parts = pick(lambda rows: lax.dynamic_slice_in_dim(rows, start, CHUNK))
         return wide(function, (batched,))(*parts)
 
-    if singly or size < CHUNK or sum(a.size * a.dtype.itemsize for a in own + like) > LIGHT_BYTES:
-        return in_chunks(one, like, size, 1, _counted_loop)
+    if kernels or size < CHUNK or _bytes(own + like) > LIGHT_BYTES:
+        return _one_by_one(one, like, size, kernels)
     return in_chunks(several, like, size, CHUNK)
 
 

@@ -97,8 +97,8 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
         return solver.local_problem(problem_of(data), report)
 
     def tangent_of(function: Callable[..., Scalar], *more: tuple[Array, PyTree]) -> Scalar:
-        pairs = (data, _zero_unless(usable, data_dot)), *more
-        return jax.jvp(function, *zip(*pairs, strict=True))[1]
+        values, dots = zip((data, _zero_unless(usable, data_dot)), *more, strict=True)
+        return jax.jvp(function, values, dots)[1]
 
     def linearised(data_dot: list[Array]) -> tuple[Vector, Duals]:
         floor = solver.tolerance(report.objective, report.size)

@@ -42,6 +42,12 @@ def has_kernels() -> bool:
     return hasattr(xla_metadata, "xla_metadata_call")
 
 
+def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` with the request attached."""
+    request: Any = xla_metadata.xla_metadata_call
+    return request(function, xla_cpu_small_call=True, inlineable=False)
+
+
 def _programs(equation: Any) -> list[Any]:
     return [a for a in jax.tree.leaves(list(equation.params.values())) if hasattr(a, "eqns")]
 
@@ -101,7 +107,7 @@ def _compute(steps: list[Step], known: Known, inside: bool) -> None:
         known.update(zip(results, values, strict=True))
 
 
-def _as_kernel(steps: list[Step], known: Known, later: set[Slot]) -> None:
+def _compute_in_kernel(steps: list[Step], known: Known, later: set[Slot]) -> None:
     reads = list({slot: None for step in steps for slot in step.reads() if slot in known})
     writes = [slot for step in steps for slot in step.results if slot in later]
 
@@ -110,9 +116,7 @@ def _as_kernel(steps: list[Step], known: Known, later: set[Slot]) -> None:
         _compute(steps, local, inside=True)
         return _read(local, writes)
 
-    request: Any = xla_metadata.xla_metadata_call
-    call = request(kernel, xla_cpu_small_call=True, inlineable=False)
-    known.update(zip(writes, call(*_read(known, reads)), strict=True))
+    known.update(zip(writes, as_one_kernel(kernel)(*_read(known, reads)), strict=True))
 
 
 def _run(block: Block, known: Known, inside: bool) -> list[Any]:
@@ -124,7 +128,7 @@ def _run(block: Block, known: Known, inside: bool) -> list[Any]:
             _compute(stretch, known, inside)
         else:
             later = {slot for step in block.steps[done:] for slot in step.reads()}
-            _as_kernel(stretch, known, later.union(stored(block.outputs)))
+            _compute_in_kernel(stretch, known, later.union(stored(block.outputs)))
     return _read(known, block.outputs)
 
 

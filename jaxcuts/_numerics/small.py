@@ -129,7 +129,7 @@ def _substitute(triangle: Matrix, targets: Matrix, lower: bool, transpose: bool)
     # Row j holds the multiples of entry j that the other entries lose.
     shares = jnp.where(after > 0 if forward else after < 0, columns * (1 / pivots)[:, None], 0)
 
-    def sweep(advance: Form, start: Array) -> Array:
+    def sweep(advance: Callable[[Array, Array], Array], start: Array) -> Array:
         return fori_loop(0, size, lambda j, a: advance(j if forward else size - 1 - j, a), start)
 
     def by_row(j: Array, left: Matrix) -> Matrix:
