@@ -1,11 +1,14 @@
 """Implicit derivatives of `minimax`, against central differences and closed forms."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.optimize import linprog
 
 import jaxcuts as jc
 
@@ -175,6 +178,52 @@ def test_many_pieces_of_which_few_or_many_are_active(copies):
     expected = jax.jacfwd(circumcentre)(corners)
     for jacobian in (jax.jacfwd, jax.jacrev):
         np.testing.assert_allclose(jax.jit(jacobian(solved))(corners), expected, atol=1e-6)
+
+
+def near_a_tie(rng, margin):
+    """Affine pieces, one of them `margin` short of active, and the derivative of x₀ by offset."""
+    slopes, offsets = rng.normal(size=(30, 4)), rng.normal(size=30)
+    rows = np.c_[slopes, -np.ones(30)]
+    vertex = linprog(np.eye(5)[4], rows, -offsets, bounds=(None, None))
+    order = np.argsort(vertex.slack)
+    offsets[order[5]] += vertex.slack[order[5]] - margin
+    derivative = np.zeros(30)
+    derivative[order[:5]] = -np.linalg.inv(rows[order[:5]])[0]
+    return slopes, offsets, derivative
+
+
+@both_solvers
+def test_a_piece_that_is_nearly_active_is_told_from_the_active_ones(solver):
+    rng = np.random.default_rng(0)
+    cases = [near_a_tie(rng, 3e-5) for _ in range(500)]
+    slopes, offsets, expected = map(np.array, zip(*cases, strict=True))
+
+    def first(offsets, slopes):
+        return jc.minimax(lambda x, _: slopes @ x + offsets, jnp.zeros(4), solver=solver()).x[0]
+
+    np.testing.assert_allclose(jax.vmap(jax.grad(first))(offsets, slopes), expected, atol=1e-5)
+
+
+def test_the_step_that_settles_a_doubtful_piece_cannot_spoil_a_success():
+    class Spoilt(jc.PrimalDualCuts):
+        def step(self, problem, state, running):
+            new = super().step(problem, state, running)
+            late = state.report.gap < 1e-8
+            report = replace(
+                new.report,
+                objective=jnp.where(late, -1.0, new.report.objective),
+                result=jc.RESULTS.where(late, jc.RESULTS.nonconvex, new.report.result),
+            )
+            return replace(new, report=report)
+
+    def solve(solver, **options):
+        # The second piece touches the minimum with no weight, so it is always in doubt.
+        return jc.minimax(lambda x, _: jnp.stack([x**2, x]), 1.0, solver=solver, **options)
+
+    spoilt = solve(Spoilt(atol=1e-8))
+    short = solve(jc.PrimalDualCuts(atol=1e-8), max_steps=int(spoilt.stats.steps) - 1)
+    assert spoilt.success and short.success
+    assert spoilt.x == short.x and 0 <= spoilt.objective <= 1e-8
 
 
 def test_flat_directions_and_redundant_constraints():

@@ -45,10 +45,19 @@ def _judge(problem: Problem, solver: AbstractSolver, new: Report, kept: Report) 
         (~finite, RESULTS.nonfinite),
         (problem.is_solved(new, solver.tolerance(new.objective, new.size)), RESULTS.success),
     )
-    better = finite & ((result == RESULTS.success) | problem.prefers(new, kept))
-    best = select(better, new, kept)
+    solved, preferred = result == RESULTS.success, problem.prefers(new, kept)
+    unsure = new.unsure
+    if unsure is not None:
+        # The one step after an unsure success cannot take that success away.
+        extra = kept.result == RESULTS.success
+        result, preferred = RESULTS.where(extra, RESULTS.success, result), preferred & ~extra
+        unsure = unsure & solved & ~extra
     return replace(
-        best, result=result, oracle_calls=new.oracle_calls, newton_steps=new.newton_steps
+        select(finite & (solved | preferred), new, kept),
+        result=result,
+        unsure=unsure,
+        oracle_calls=new.oracle_calls,
+        newton_steps=new.newton_steps,
     )
 
 
@@ -57,8 +66,11 @@ def run(problem: Problem, solver: AbstractSolver, start: Start, options: Options
     max_steps = options.max_steps or solver.default_max_steps(problem, start.x)
 
     def go_on(carry: tuple[PyTree, Outcome]) -> Bool[Array, ""]:
-        outcome = carry[1]
-        return (outcome.report.result == RESULTS.max_steps) & (outcome.steps < max_steps)
+        report = carry[1].report
+        wanted = report.result == RESULTS.max_steps
+        if report.unsure is not None:
+            wanted |= report.unsure
+        return wanted & (carry[1].steps < max_steps)
 
     def advance(carry: tuple[PyTree, Outcome]) -> tuple[PyTree, Outcome]:
         state, outcome = carry

@@ -43,6 +43,7 @@ class Report(eqx.Module):
         duals: the weights and multipliers of the rows of `solver.local_problem`.
         active: booleans like `duals`, true for the rows that hold with equality at the optimum.
             The derivative of `x` needs them, so `solver.finish` is soon enough to set them.
+        unsure: whether some of `active` is a guess. A success then gets one more step.
         residual: what must fall within the tolerance for success, if that is not the gap.
         result: `max_steps` while the solver wishes to go on, or else the failure that it met.
             Only the loop declares success.
@@ -63,6 +64,7 @@ class Report(eqx.Module):
     oracle_calls: Int[Array, ""]
     newton_steps: Int[Array, ""]
     active: Duals | None = None
+    unsure: Bool[Array, ""] | None = None
     residual: Scalar | None = None
     evidence: PyTree = None
     memory: PyTree = None

@@ -41,6 +41,11 @@ def active_rows(rows: Rows, point: Point, guess: Direction, slack_change: Stacke
     return faster | (rows.piece * guess.duals > 0.5)
 
 
+def _in_doubt(rows: Rows, point: Point, guess: Direction) -> Bool[Array, ""]:
+    """Whether the predictor neither keeps some row's dual nor takes it to zero, within 2%."""
+    return jnp.any(rows.present & (jnp.abs(guess.duals - point.duals / 2) < 0.48 * point.duals))
+
+
 def predict_and_correct(
     system: System,
     point: Point,
@@ -48,8 +53,8 @@ def predict_and_correct(
     least_gap: Scalar,
     noise: Scalar,
     cautious: Bool[Array, ""],
-) -> tuple[Line, Bool[Array, " rows"]]:
-    """The line to search, and the rows that seem active.
+) -> tuple[Line, Bool[Array, " rows"], Bool[Array, ""]]:
+    """The line to search, the rows that seem active, and whether some are in doubt.
 
     The sum of dual × slack is not aimed below `least_gap`. A `cautious` step is a plain Newton
     step towards a nearby centre, as in the published method.
@@ -83,7 +88,9 @@ def predict_and_correct(
     if smoothing is not None:
         close = total < 10 * count * smoothing
         barrier = jnp.where(close, smoothing, jnp.maximum(barrier, smoothing))
-    active = active_rows(rows, point, guess, slack_change)
+    active, unsure = active_rows(rows, point, guess, slack_change), _in_doubt(rows, point, guess)
+    if smoothing is not None:
+        unsure &= smoothing == 0
     pull = stiffness * excess + (barrier - belief * slack_change * dual_change) / slack
     direction = system.refine(system.solve(pull, repair))
 
@@ -101,4 +108,4 @@ def predict_and_correct(
         primal = jnp.minimum(primal, total / jnp.maximum(-fall, total))
     values = direction.rise + rows.piece * direction.level
     duals = duals / jnp.sum(rows.piece * duals)
-    return Line(step, values, slack_change, duals, primal, progress, noise), active
+    return Line(step, values, slack_change, duals, primal, progress, noise), active, unsure

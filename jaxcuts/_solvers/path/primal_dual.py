@@ -31,6 +31,7 @@ class State(eqx.Module):
         slope: the gradient of the smooth rows, summed with the duals.
         trust: the step is damped so that it is not much longer than this.
         length: the share of the last direction that was taken.
+        unsure: whether the last predictor left some row between active and not.
     """
 
     rows: Rows
@@ -41,6 +42,7 @@ class State(eqx.Module):
     gauge: Gauge
     trust: Scalar
     length: Scalar
+    unsure: Bool[Array, ""]
     progress: Progress
     report: Report
 
@@ -105,6 +107,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
             gauge=gauge,
             trust=extent(x) * (1 / jnp.finfo(x.dtype).eps if rows.affine else 1000),
             length=jnp.ones((), x.dtype),
+            unsure=jnp.asarray(False),
             progress=Progress.none(x.dtype),
             report=replace(report, result=result, oracle_calls=report.oracle_calls + 1),
         )
@@ -119,7 +122,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         gauge, magnitude = measure(state.gauge, system, old, slopes)
         tolerance = self.tolerance(rows.largest_piece(old.values), gauge.size)
         least_gap = _least_gap(tolerance, old.total, state.report.gap, state.progress.stuck)
-        line, active = predict_and_correct(
+        line, active, unsure = predict_and_correct(
             system, old, gauge, least_gap, 16 * eps * magnitude, cautious=state.length < 0.1
         )
         distance = jnp.max(jnp.abs(line.x))
@@ -163,6 +166,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
             gauge=gauge,
             trust=jnp.clip(trust, eps * extent(point.x), extent(point.x) / eps),
             length=length,
+            unsure=unsure,
             progress=progress,
             report=replace(
                 report,
@@ -173,7 +177,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         )
 
     def report(self, problem: Problem, state: State) -> Report:
-        return state.report
+        return replace(state.report, unsure=state.unsure)
 
     def finish(self, problem: Problem, state: State, report: Report) -> Report:
         unfinished = report.result == RESULTS.max_steps
