@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 from jax import lax
 
-from jaxcuts._numerics.factor import cholesky
+from jaxcuts._numerics.factor import cholesky, inverse_root
 from jaxcuts._numerics.interpret import bind, evaluate
 from jaxcuts._numerics.small import MOST_ENTRIES, SHORT, small_form
 
@@ -100,11 +100,14 @@ def test_factors(size):
     rows = RNG.normal(size=(size, 40))
     found = in_small_forms(cholesky, rows @ rows.T, expected=size <= SHORT)
     np.testing.assert_allclose(found, np.linalg.cholesky(rows @ rows.T), atol=1e-12)
+    root = in_small_forms(inverse_root, rows @ rows.T, expected=size <= SHORT)
+    np.testing.assert_allclose(root @ root.T, np.linalg.inv(rows @ rows.T), atol=1e-12)
 
 
 @pytest.mark.parametrize("matrix", [np.diag([1.0, -1, 1]), np.ones((3, 3)), np.zeros((3, 3))])
 def test_a_matrix_that_is_not_positive_definite_gives_nan(matrix):
     assert np.all(np.isnan(np.diag(in_small_forms(cholesky, matrix))))
+    assert np.all(np.isnan(np.diag(in_small_forms(inverse_root, matrix))))
 
 
 @pytest.mark.parametrize("columns", [1, 3])

@@ -1,5 +1,6 @@
 """Cholesky factors, also of a matrix that may be singular."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -18,6 +19,17 @@ def cho_solve(factor: Square, target: Float[Array, " size"]) -> Float[Array, " s
     """The solution for the matrix `factor.T @ factor`, where `factor` is upper triangular."""
     half = lax.linalg.triangular_solve(factor, target, left_side=True, transpose_a=True)
     return lax.linalg.triangular_solve(factor, half, left_side=True)
+
+
+def inverse_root(matrix: Square) -> Square:
+    """`R` with `R Rᵀ` the inverse of a positive definite matrix, and NaN for any other."""
+
+    # As a call with this name, it is one operation that `small_form` can replace.
+    def jaxcuts_inverse_root(matrix: Square) -> Square:
+        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+        return lax.linalg.triangular_solve(cholesky(matrix), identity, left_side=True, lower=True).T
+
+    return jax.jit(jaxcuts_inverse_root)(matrix)
 
 
 def diagonal_of(matrix: Square) -> Float[Array, " size"]:

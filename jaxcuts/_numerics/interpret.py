@@ -25,7 +25,8 @@ def bind(equation: Any, operands: list[Any]) -> list[Any]:
 def evaluate(program: Any, inputs: list[Any], rule: Rule) -> list[Any]:
     """The outputs of a closed jaxpr, where `rule(equation, operands)` gives each one's results.
 
-    It goes inside `jit`, but not inside loops and branches.
+    It goes inside `jit`, but not inside loops and branches. A `jit` whose name starts with
+    `jaxcuts_` stays whole, so that a rule can replace it.
     """
     jaxpr = program.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
@@ -35,7 +36,7 @@ def evaluate(program: Any, inputs: list[Any], rule: Rule) -> list[Any]:
 
     for equation in jaxpr.eqns:
         operands = read(equation.invars)
-        if equation.primitive.name == "jit":
+        if equation.primitive.name == "jit" and not equation.params["name"].startswith("jaxcuts_"):
             results = evaluate(equation.params["jaxpr"], operands, rule)
         else:
             results = rule(equation, operands)

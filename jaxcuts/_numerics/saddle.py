@@ -7,20 +7,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .control import only_if
-from .factor import Square, cholesky, diagonal_of
+from .factor import Square, diagonal_of, inverse_root
 
 Pair = tuple[Float[Array, " size"], Float[Array, " rows"]]
 Rows = Float[Array, "rows size"]
-
-
-def _inverse_root(matrix: Square) -> Square:
-    """`R` with `R Rᵀ` the inverse of a positive definite matrix, and NaN for any other."""
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return solve_triangular(cholesky(matrix), identity, lower=True).T
 
 
 def _pseudo_inverse_root(hessian: Square, rows: Rows) -> Square:
@@ -42,7 +35,7 @@ def _gram_solver(rows: Rows, resolution: float) -> Callable[[Array], Array]:
     """
     few = 0 < 2 * len(rows) <= rows.shape[1]
     gram = rows @ rows.T if few else rows.T @ rows
-    root = _inverse_root(gram + resolution * jnp.eye(len(gram), dtype=gram.dtype))
+    root = inverse_root(gram + resolution * jnp.eye(len(gram), dtype=gram.dtype))
 
     def twice(vector: Array) -> Array:
         return root @ ((root @ (vector @ root)) @ root)
@@ -60,7 +53,7 @@ def _symmetric_solver(hessian: Square, rows: Rows, resolution: float) -> Callabl
     identity = jnp.eye(size, dtype=dtype)
     merged = hessian + rows.T @ rows
     unused = diagonal_of(merged) <= 0
-    root = _inverse_root(merged + jnp.where(unused[None, :], identity, 0))
+    root = inverse_root(merged + jnp.where(unused[None, :], identity, 0))
     regular = jnp.sum(root**2) < 0.1 / ((size + 10) * float(jnp.finfo(dtype).eps))
     root = only_if(~regular, lambda _: _pseudo_inverse_root(hessian, rows), root)
     root = jnp.where(unused[:, None], 0, root)

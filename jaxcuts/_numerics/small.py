@@ -112,14 +112,23 @@ def _inner_products(left: Matrix, right: Matrix) -> Matrix:
 
 
 def _cholesky(matrix: Matrix) -> Matrix:
+    """The factor `L` of the top square, and below it any further rows times `L⁻ᵀ`."""
+    size = matrix.shape[1]
+
     def advance(j: Array, upper: Matrix) -> Matrix:
         row = _get(matrix, j, 1) - jnp.sum(_get(upper, j, 1)[:, None] * upper, axis=0)
         row = lax.optimization_barrier(row)
         row = jnp.where(lax.iota(j.dtype, len(row)) < j, 0, row / jnp.sqrt(_get(row, j)))
         return _set(upper, j, row)
 
-    upper = fori_loop(0, len(matrix), advance, jnp.zeros_like(matrix))
-    return jnp.where(upper[-1, -1] > 0, upper, jnp.nan).T
+    upper = fori_loop(0, size, advance, jnp.zeros_like(matrix.T))
+    return jnp.where(upper[-1, size - 1] > 0, upper, jnp.nan).T
+
+
+def _inverse_root(matrix: Matrix) -> Matrix:
+    """One sweep for the factor and its inverse, since most of a sweep goes on waiting."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return _cholesky(jnp.concatenate([matrix, identity]))[len(matrix) :]
 
 
 def _substitute(triangle: Matrix, targets: Matrix, lower: bool, transpose: bool) -> Matrix:
@@ -199,7 +208,9 @@ def small_form(equation: Any) -> Form | None:
         return _vector_of
     if name == "unstack" and equation.invars[0].aval.ndim == 1:
         return _entries_of
-    if name not in ("dot_general", "cholesky", "triangular_solve", *REDUCTIONS):
+    if name == "jit" and params["name"] == "jaxcuts_inverse_root":
+        name = "inverse_root" if len(equation.invars) == len(equation.outvars) == 1 else name
+    if name not in ("dot_general", "cholesky", "inverse_root", "triangular_solve", *REDUCTIONS):
         return None
     types = [atom.aval for atom in (*equation.invars, *equation.outvars)]
     shapes, dtypes = [each.shape for each in types], {each.dtype.name for each in types}
@@ -223,8 +234,8 @@ def small_form(equation: Any) -> Form | None:
         if len(axes) == 1 and (large or len(shapes[1]) > 1):
             return lambda array: _along(name, array, *axes)
     elif len(shapes[0]) == 2 and shapes[0][0] <= SHORT:
-        if name == "cholesky":
-            return _cholesky
+        if name != "triangular_solve":
+            return _cholesky if name == "cholesky" else _inverse_root
         if params["left_side"] and not params["unit_diagonal"]:
             return lambda a, b: _substitute(a, b, params["lower"], params["transpose_a"])
     return None
