@@ -55,6 +55,14 @@ class Balance(Problem):
         return self.fn(x) + jax.grad(super().lagrangian)(x, duals)
 
 
+def _secant(new: Cuts, stored: Cuts) -> tuple[Array, Vector, Vector]:
+    """The number of stored operator values, and how far x and the value are from the first."""
+    earlier = stored.valid & (stored.source == 0)
+    first = stored.take(jnp.argmax(earlier))
+    move, change = new.point[0] - first.point, new.slope[0] - first.slope
+    return jnp.sum(earlier), jnp.abs(move), jnp.abs(change)
+
+
 def note(
     solver: AbstractSolver, problem: Problem, record: Record, answer: Answer, stored: Cuts
 ) -> tuple[Record, Cuts]:
@@ -63,11 +71,9 @@ def note(
     noted = record.note(solver, problem, answer, stored.only(stored.source > 0))
     usable = new.valid[0] & record.assess(problem, answer).feasible
     # The operator's size near the start counts its rate of change, from the first two values.
-    earlier = stored.valid & (stored.source == 0)
-    first = stored.take(jnp.argmax(earlier))
-    apart = norm(new.point[0] - first.point)
-    second = usable & (jnp.sum(earlier) == 1) & (apart > 0)
-    rate = norm(new.slope[0] - first.slope) / jnp.where(second, apart, jnp.inf)
+    earlier, move, change = _secant(new, stored)
+    second = usable & (earlier == 1) & (norm(move) > 0)
+    rate = norm(change) / jnp.where(second, norm(move), jnp.inf)
     size = jnp.maximum(noted.size, jnp.where(second, rate, 0))
     slightly, clearly = _not_monotone(solver, noted, new.take(slice(1)), stored)
     result = first_result(
@@ -103,11 +109,9 @@ def steepening(known: Vector, new: Cuts, stored: Cuts) -> Vector:
 
     It is taken from the first two values, before the points line up along a weak direction.
     """
-    earlier = stored.valid & (stored.source == 0)
-    first = stored.take(jnp.argmax(earlier))
-    change = jnp.abs(new.slope[0] - first.slope)
-    work = change @ jnp.abs(new.point[0] - first.point)
-    second = new.valid[0] & jnp.any(earlier) & jnp.all(known == 0) & (work > 0)
+    earlier, move, change = _secant(new, stored)
+    work = change @ move
+    second = new.valid[0] & (earlier > 0) & jnp.all(known == 0) & (work > 0)
     return jnp.where(second, change / jnp.sqrt(jnp.where(second, work, 1)), known)
 
 
