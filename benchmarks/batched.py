@@ -20,7 +20,7 @@ import jaxcuts as jc
 from tests.workloads import WORKLOADS
 
 from . import peers
-from .timing import compile_and_time, in_turns, prepared, table
+from .timing import compile_and_time, in_turns, prepared, table, time_ratios
 
 DOCS = pathlib.Path(__file__).resolve().parents[1] / "docs"
 OPENING, CLOSING = "<!-- batched -->", "<!-- end batched -->"
@@ -64,13 +64,15 @@ def gradient_of(solve):
 
 
 def measure(pool, workers, name, dtype, count, gradients):
-    """The timing of each solver that can take the workload, and of each gradient."""
+    """The timing of each solver and of each gradient, and our gradient's cost in solves."""
     exact = WORKLOADS[name].sample(np.random.default_rng(0), count)
     data = jax.tree.map(lambda array: array.astype(dtype), exact)
     instances = [jax.tree.map(lambda array, i=i: array[i], exact) for i in range(count)]
     solve = ours(name, dtype)
     functions = [solve, gradient_of(lambda d: solve(d).x)][: 1 + gradients]
-    (sol, *costs), *both = in_turns(prepared(jax.vmap(each), data) for each in functions)
+    programs = [prepared(jax.vmap(each), data) for each in functions]
+    (sol, *costs), *both = in_turns(programs)
+    cost = time_ratios(programs[1][0], programs[0][0]) if gradients else None
     runs, slopes = {"jaxcuts": (sol.x, *costs)}, {"jaxcuts": both[0]} if both else {}
     if name in ("chebyshev", "ball"):
         forms = [peers.conic_form(name, instance)[:4] for instance in instances]
@@ -100,7 +102,7 @@ def measure(pool, workers, name, dtype, count, gradients):
         best = min(tried, key=lambda m: (tried[m].misses > MOST_MISSES, tried[m].micros))
         if gradients:
             slopes["Moreau"] = *peers.moreau(name, instances, best, gradient=True), 0.0
-    return timings, {k: Timing(1e6 * run[1] / count, 0, run[2]) for k, run in slopes.items()}
+    return timings, {k: Timing(1e6 * run[1] / count, 0, run[2]) for k, run in slopes.items()}, cost
 
 
 def speed_up(timings):
@@ -110,7 +112,7 @@ def speed_up(timings):
 
 def report(results, largest):
     rows, gradient_rows = [], []
-    for (dtype, count, name), (timings, slopes) in results.items():
+    for (dtype, count, name), (timings, slopes, cost) in results.items():
         ratio = speed_up(timings)
         cells = [timings.get(solver, "") for solver in ["jaxcuts", *PEERS]]
         rows.append([name, dtype, count, *cells, "" if np.isnan(ratio) else f"{ratio:.1f}×"])
@@ -118,14 +120,16 @@ def report(results, largest):
             solve, both = timings["jaxcuts"], slopes["jaxcuts"]
             cells = [slopes.get(solver, "") for solver in ("jaxcuts", "qpax", "Moreau")]
             seconds = [f"{timing.compiling:.1f}" for timing in (solve, both)]
-            gradient_rows.append([name, *cells, f"{both.micros / solve.micros:.2f}×", *seconds])
+            gradient_rows.append(
+                [name, *cells, "{1:.2f}× ({0:.2f}–{2:.2f})".format(*cost), *seconds]
+            )
     ratios = [speed_up(results["float64", largest, name][0]) for name in WORKLOADS]
     passive = [
         speed_up(results["float64", largest, name][0] | {MOREAU["active_set"]: Timing(np.inf)})
         for name in WORKLOADS
     ]
     header = ["workload", "dtype", "batch", "jaxcuts", *PEERS, "over the fastest peer"]
-    gradient_header = ["workload", "jaxcuts", "qpax", "Moreau", "over our solve"]
+    gradient_header = ["workload", "jaxcuts", "qpax", "Moreau", "over our solve (quartiles)"]
     gradient_header += ["compiling the solve (s)", "with the gradient (s)"]
     return (
         f"In float64 at a batch of {largest:,}, the geometric mean over the fastest peer is "

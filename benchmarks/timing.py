@@ -1,10 +1,11 @@
 """Timing, and tables of it."""
 
+import statistics
 import time
 
 
-def least_times(*calls, seconds=2.0):
-    """Each call's answer and least time. They take turns, so that a slow spell falls on all."""
+def _rounds(calls, seconds):
+    """Each call's answer, and their times. They take turns, so that a slow spell falls on all."""
     answers, rounds = [None] * len(calls), []
     while len(rounds) < 2 or (sum(map(sum, rounds)) < seconds * len(calls) and len(rounds) < 200):
         rounds.append([])
@@ -13,7 +14,21 @@ def least_times(*calls, seconds=2.0):
             answer = call()
             rounds[-1].append(time.perf_counter() - began)
             answers[index] = answer
+    return answers, rounds
+
+
+def least_times(*calls, seconds=2.0):
+    """Each call's answer and least time."""
+    answers, rounds = _rounds(calls, seconds)
     return list(zip(answers, map(min, zip(*rounds, strict=True)), strict=True))
+
+
+def time_ratios(call, base, seconds=15.0):
+    """The quartiles of one call's time over the other's, within a round.
+
+    Two least times may come from different spells of a shared machine, so their ratio wanders.
+    """
+    return statistics.quantiles([a / b for a, b in _rounds((call, base), seconds)[1]])
 
 
 def prepared(function, *arguments):
