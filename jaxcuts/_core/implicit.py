@@ -35,7 +35,12 @@ def _solve(problem: Problem, solver: AbstractSolver, start: Start, options: Opti
     # Some accelerators multiply float32 matrices with half of the digits unless told otherwise.
     with jax.default_matmul_precision("highest"):
         outcome = as_instance(lambda: run(problem, solver, start, options))
-    return _checked(outcome) if options.throw else outcome
+    if not options.throw:
+        return outcome
+    # These are never read alone. Left out of the check, they cost nothing unless they are read.
+    private = {name: getattr(outcome.report, name) for name in ("active", "evidence", "memory")}
+    outcome = _checked(replace(outcome, report=replace(outcome.report, **dict.fromkeys(private))))
+    return replace(outcome, report=replace(outcome.report, **private))
 
 
 def _checked(outcome: Outcome) -> Outcome:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.core import eval_jaxpr
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
 from .._numerics.interpret import operations
@@ -120,6 +120,25 @@ def _transpose(cotangents: Any, *arrays: Any, program: Any, levels: Levels, **_:
     return list(map(dict(zip(unknown, found, strict=True)).get, range(len(arrays))))
 
 
+def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    """The equation without the results that nothing reads, which a loop would still store."""
+    equation = rest[-1]  # What comes before it depends on the version of JAX.
+    if not any(used):
+        return [False] * len(equation.invars), None
+    if not all(used):
+        program, places = equation.params["program"], [k for k, read in enumerate(used) if read]
+        # Every operand stays, since a level takes its size from one.
+        jaxpr, _ = partial_eval.dce_jaxpr(program.jaxpr, used, instantiate=True)
+        levels = tuple(
+            Level(batched, tuple(places.index(k) for k in summed if used[k]))
+            for batched, summed in equation.params["levels"]
+        )
+        changed = {"program": type(program)(jaxpr, program.consts), "levels": levels}
+        results = [equation.outvars[k] for k in places]
+        equation = equation.replace(outvars=results, params=equation.params | changed)
+    return [True] * len(equation.invars), equation
+
+
 def _lower_for_cpu(context: Any, *values: Any, **params: Any) -> Any:
     devices = context.module_context.axis_context
     if hasattr(devices, "mesh"):
@@ -141,5 +160,6 @@ instance_p.def_abstract_eval(_types)
 batching.primitive_batchers[instance_p] = _batch
 ad.primitive_jvps[instance_p] = _jvp
 ad.primitive_transposes[instance_p] = _transpose
+partial_eval.dce_rules[instance_p] = _prune
 mlir.register_lowering(instance_p, mlir.lower_fun(_wide))
 mlir.register_lowering(instance_p, _lower_for_cpu, platform="cpu")
