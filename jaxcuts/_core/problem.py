@@ -60,18 +60,21 @@ class Problem(eqx.Module):
             upper=None if self.upper is None else x - self.upper,
         )
 
-    def lagrangian(self, x: Vector, duals: Duals) -> Scalar:
-        """The sum of dual × row. Its derivative in the data is that of the optimal value."""
-
+    def _summed(self, x: Vector, duals: Duals, product: Callable[[Array, Array], Scalar]) -> Scalar:
         def term(dual: Array | None, values: Array) -> Scalar | None:
-            return None if dual is None else weighted_sum(dual, values)
+            return None if dual is None else product(dual, values)
 
         terms = jax.tree.map(term, duals, self.rows(x), is_leaf=lambda dual: dual is None)
         return sum(jax.tree.leaves(terms), jnp.zeros((), x.dtype))
 
+    def lagrangian(self, x: Vector, duals: Duals) -> Scalar:
+        """The sum of dual × row. Its derivative in the data is that of the optimal value."""
+        return self._summed(x, duals, weighted_sum)
+
     def gradient(self, x: Vector, duals: Duals) -> Vector:
-        """What vanishes at a solution: the gradient of the Lagrangian."""
-        return jax.grad(self.lagrangian)(x, duals)
+        """What vanishes at a solution: the gradient of the rows, summed with the duals."""
+        # Masking the infinite rows would change no slope, and would need their values.
+        return jax.grad(self._summed)(x, duals, lambda dual, values: jnp.sum(dual * values))
 
     def is_finite(self, report: Report) -> Bool[Array, ""]:
         """Whether the solve can go on. Until it is feasible, a solver may report `inf`."""

@@ -37,9 +37,6 @@ class _Dual(Problem):
     def lagrangian(self, x: Vector, duals: Duals) -> Scalar:
         return -super().lagrangian(x, duals)
 
-    def gradient(self, x: Vector, duals: Duals) -> Vector:
-        return -super().gradient(x, duals)
-
 
 def local_dual(market: Market, report: Report) -> Problem:
     """The dual as the largest of the basic points' branches, subject to those of the rays."""
