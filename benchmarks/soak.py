@@ -46,6 +46,7 @@ class Case(NamedTuple):
 CASES = [
     Case("minimax", "PrimalDualCuts", planted.Minimax(), 2400),
     Case("minimax", "PrimalDualCuts", planted.Minimax(12, constrained=False), 1200),
+    Case("minimax", "PrimalDualCuts", planted.OneHessian(6), 1200),
     Case("minimax", "TranslationalCuts", planted.Minimax(), 480),
     Case("minimax", "ScaledSupergradient", planted.Minimax(3, coercive=True), 96, 300),
     Case("minimax", "ProximalACCPM", planted.Minimax(), 480),

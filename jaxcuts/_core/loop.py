@@ -1,16 +1,20 @@
 """The one loop that drives every solver."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._numerics.control import packed_while_loop, select
+from .._numerics.control import only_if, packed_while_loop, select
+from .instance import as_instance
 from .problem import Problem
 from .progress import show_progress
-from .report import Report, Start
+from .report import Report, Scalar, Start
 from .results import RESULTS, first_result
 from .solver import AbstractSolver
 
@@ -24,6 +28,12 @@ class Options(eqx.Module):
     throw: bool = eqx.field(static=True, default=True)
     differentiate: str = eqx.field(static=True, default="all")
 
+    @property
+    def limit(self) -> int:
+        """`max_steps`, once `run` has filled in the solver's default."""
+        assert self.max_steps is not None
+        return self.max_steps
+
 
 class Outcome(eqx.Module):
     """The best report, with the result of the solve and its total counts.
@@ -35,6 +45,9 @@ class Outcome(eqx.Module):
     report: Report
     steps: Int[Array, ""]
     history: tuple[Float[Array, "steps size"], Array, Array] | None
+
+
+Carry = tuple[PyTree, Outcome]
 
 
 def _judge(problem: Problem, solver: AbstractSolver, new: Report, kept: Report) -> Report:
@@ -61,37 +74,22 @@ def _judge(problem: Problem, solver: AbstractSolver, new: Report, kept: Report) 
     )
 
 
-def run(problem: Problem, solver: AbstractSolver, start: Start, options: Options) -> Outcome:
-    """Step `solver` until it succeeds, fails or runs out of steps."""
-    max_steps = options.max_steps or solver.default_max_steps(problem, start.x)
+def _counted(outcome: Outcome, best: Report, bound: Scalar) -> Outcome:
+    """The outcome after one more step, which proved `bound`."""
+    history = outcome.history
+    if history is not None:
+        # A certified point replaces the best even if it is higher by a part of the tolerance.
+        so_far = jnp.where(
+            outcome.report.feasible & (outcome.steps > 0),
+            jnp.fmin(best.objective, history[1][outcome.steps - 1]),
+            best.objective,
+        )
+        row = (best.x, so_far, bound)
+        history = jax.tree.map(lambda rows, r: rows.at[outcome.steps].set(r), history, row)
+    return Outcome(best, outcome.steps + 1, history)
 
-    def go_on(carry: tuple[PyTree, Outcome]) -> Bool[Array, ""]:
-        report = carry[1].report
-        wanted = report.result == RESULTS.max_steps
-        if report.unsure is not None:
-            wanted |= report.unsure
-        return wanted & (carry[1].steps < max_steps)
 
-    def advance(carry: tuple[PyTree, Outcome]) -> tuple[PyTree, Outcome]:
-        state, outcome = carry
-        running = go_on(carry)
-        state = solver.step(problem, state, running)
-        new = solver.report(problem, state)
-        best = _judge(problem, solver, new, outcome.report)
-        history = outcome.history
-        if history is not None:
-            # A certified point replaces the best even if it is higher by a part of the tolerance.
-            so_far = jnp.where(
-                outcome.report.feasible & (outcome.steps > 0),
-                jnp.fmin(best.objective, history[1][outcome.steps - 1]),
-                best.objective,
-            )
-            row = (best.x, so_far, new.lower_bound)
-            history = jax.tree.map(lambda rows, r: rows.at[outcome.steps].set(r), history, row)
-        if options.progress:
-            show_progress(running, outcome.steps + 1, new.gap, max_steps)
-        return state, Outcome(best, outcome.steps + 1, history)
-
+def _begun(problem: Problem, solver: AbstractSolver, start: Start, options: Options) -> Carry:
     state = solver.init(problem, start)
     first = solver.report(problem, state)
     if problem.lower is not None and problem.upper is not None:
@@ -106,14 +104,78 @@ def run(problem: Problem, solver: AbstractSolver, start: Start, options: Options
         )
     history = None
     if options.history:
-        blank = jnp.full(max_steps, jnp.nan, first.x.dtype)
-        history = (jnp.full((max_steps, first.x.size), jnp.nan, first.x.dtype), blank, blank)
-    outcome = Outcome(_judge(problem, solver, first, first), jnp.zeros((), jnp.int32), history)
-    state, outcome = packed_while_loop(go_on, advance, (state, outcome))
+        blank = jnp.full(options.limit, jnp.nan, first.x.dtype)
+        history = (jnp.full((options.limit, first.x.size), jnp.nan, first.x.dtype), blank, blank)
+    steps = jnp.zeros((), jnp.int32)
+    return state, Outcome(_judge(problem, solver, first, first), steps, history)
+
+
+def _advance(
+    problem: Problem,
+    solver: AbstractSolver,
+    options: Options,
+    go_on: Callable[[Carry], Bool[Array, ""]],
+    carry: Carry,
+) -> Carry:
+    (state, outcome), running = carry, go_on(carry)
+    state = solver.step(problem, state, running)
+    new = solver.report(problem, state)
     if options.progress:
-        show_progress(jnp.asarray(False), outcome.steps, outcome.report.gap, max_steps)
+        show_progress(running, outcome.steps + 1, new.gap, options.limit)
+    return state, _counted(outcome, _judge(problem, solver, new, outcome.report), new.lower_bound)
+
+
+def _in_full(problem: Problem, solver: AbstractSolver, start: Start, options: Options) -> Outcome:
+    def go_on(carry: Carry) -> Bool[Array, ""]:
+        report = carry[1].report
+        wanted = report.result == RESULTS.max_steps
+        if report.unsure is not None:
+            wanted |= report.unsure
+        return wanted & (carry[1].steps < options.limit)
+
+    advance = functools.partial(_advance, problem, solver, options, go_on)
+    state, outcome = packed_while_loop(go_on, advance, _begun(problem, solver, start, options))
     report = solver.finish(problem, state, outcome.report)
     # Weights prove nothing about a function that is not convex, or has no minimum.
     void = (report.result == RESULTS.nonconvex) | (report.result == RESULTS.unbounded)
     report = replace(report, lower_bound=jnp.where(void, -jnp.inf, report.lower_bound))
     return Outcome(report, outcome.steps, outcome.history)
+
+
+def _tried(problem: Problem, solver: AbstractSolver, start: Start, options: Options) -> Outcome:
+    """A first try steps until it reports a result. Its `finish` is the last step, and is judged."""
+
+    def go_on(carry: Carry) -> Bool[Array, ""]:
+        wanted = solver.report(problem, carry[0]).result == RESULTS.max_steps
+        return wanted & (carry[1].steps < options.limit - 1)
+
+    advance = functools.partial(_advance, problem, solver, options, go_on)
+    # Unpacked, the best report is compiled only if the history reads it.
+    state, outcome = lax.while_loop(go_on, advance, _begun(problem, solver, start, options))
+    last = solver.finish(problem, state, outcome.report)
+    return _counted(outcome, _judge(problem, solver, last, last), last.lower_bound)
+
+
+def _or_else(tried: Outcome, in_full: Callable[[], Outcome]) -> Outcome:
+    """The first try if it succeeded. It alone has evidence, which is an `AbstractInverse`."""
+    failed, inverse = tried.report.result != RESULTS.success, tried.report.evidence
+    tried = replace(tried, report=replace(tried.report, evidence=None))
+    # As an instance, the branch gets kernels of its own.
+    outcome = only_if(failed, lambda _: as_instance(in_full), tried)
+    # One that is not used may hold NaN, which `jax_debug_nans` would report.
+    inverse = select(inverse.usable & ~failed, inverse, jax.tree.map(jnp.zeros_like, inverse))
+    return replace(outcome, report=replace(outcome.report, evidence=inverse))
+
+
+def run(problem: Problem, solver: AbstractSolver, start: Start, options: Options) -> Outcome:
+    """Step `solver` until it succeeds, fails or runs out of steps."""
+    limit = options.max_steps or solver.default_max_steps(problem, start.x)
+    options = replace(options, max_steps=limit)
+    in_full = functools.partial(_in_full, problem, solver, start, options)
+    if (quick := solver._first_try(problem, start)) is None:
+        outcome = in_full()
+    else:
+        outcome = _or_else(_tried(problem, quick, start, options), in_full)
+    if options.progress:
+        show_progress(jnp.asarray(False), outcome.steps, outcome.report.gap, limit)
+    return outcome

@@ -1,5 +1,7 @@
 """The certificate in which every solver says where it stands."""
 
+import abc
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
@@ -32,6 +34,20 @@ class Start(eqx.Module):
     x: Vector
     duals: Duals | None = None
     memory: PyTree = None
+
+
+class AbstractInverse(eqx.Module):
+    """As `Report.evidence`, a solver for the linearised optimality conditions.
+
+    Attributes:
+        usable: whether it is accurate, and belongs to the reported point.
+    """
+
+    usable: Bool[Array, ""]
+
+    @abc.abstractmethod
+    def __call__(self, target: Vector) -> Vector:
+        """The solution, with both vectors as in `solve_linearised`."""
 
 
 class Report(eqx.Module):

@@ -18,7 +18,7 @@ from .._numerics.derivatives import jacobian
 from .._numerics.factor import Square
 from .linearised import keep, solve_linearised, stack, weighted
 from .problem import Problem
-from .report import Duals, Report, Scalar, Vector
+from .report import AbstractInverse, Duals, Report, Scalar, Vector
 
 
 def _finite(array: Array) -> Array:
@@ -115,7 +115,8 @@ def solution_tangent(
             force = force - (weight * push) @ block
 
     target = jnp.concatenate([force, -stack(weighted(problem, active, rows_dot), x[:0])])
-    found = solve_linearised(problem, active, matrices, target, tolerance, resolution)
+    known = report.evidence if isinstance(report.evidence, AbstractInverse) else None
+    found = solve_linearised(problem, active, matrices, target, tolerance, resolution, known)
     blocks, structure = jax.tree.flatten(duals)
     x_dot, *parts, _ = jnp.split(found, list(itertools.accumulate(map(len, [x, *blocks]))))
     duals_dot = structure.unflatten(parts)

@@ -95,6 +95,10 @@ class AbstractSolver(eqx.Module, Generic[State]):
         """The step limit when the user gives none."""
         return 1000
 
+    def _first_try(self, problem: Problem, start: Start) -> "AbstractSolver | None":
+        """A quicker solver for this problem, whose answer is dropped unless it is a success."""
+        return None
+
     @abc.abstractmethod
     def init(self, problem: Problem, start: Start) -> State:
         """The state before the first step."""

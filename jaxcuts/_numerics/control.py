@@ -68,15 +68,40 @@ def _(axis_size: int, batched: list[bool], test: Array) -> tuple[Array, bool]:
     return _anywhere(jnp.any(test)), False
 
 
+@custom_vmap
+def _given_anywhere(test: Bool[Array, ""]) -> Bool[Array, ""]:
+    """A test that holds for some instance. Outside a batch, that leaves nothing to select."""
+    return jnp.ones_like(test)
+
+
+@_given_anywhere.def_vmap
+def _(axis_size: int, batched: list[bool], test: Array) -> tuple[Array, bool]:
+    return test, batched[0]
+
+
 def only_if(test: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
     """`update(value)` where `test` holds, else `value`.
 
     A batch in which no instance passes the test skips the update, which makes this the way to
     write a rare and costly branch. A loop of one pass would not do: the compiler hoists its body.
     """
-    return lax.cond(_anywhere(test), lambda: select(test, update(value), value), lambda: value)
+
+    def updated() -> T:
+        return select(_given_anywhere(test), update(value), value)
+
+    return lax.cond(_anywhere(test), updated, lambda: value)
 
 
 def select(test: Bool[Array, ""], if_true: T, if_false: T) -> T:
     """`jnp.where` on every leaf."""
     return jax.tree.map(lambda a, b: jnp.where(test, a, b), if_true, if_false)
+
+
+def entry(array: Array, index: Array, axis: int = 0) -> Array:
+    """Indexing, without the operations that allow for a negative index."""
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def with_entry(array: Array, index: Array, row: Array) -> Array:
+    """Likewise, `array.at[index].set(row)`."""
+    return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)

@@ -43,7 +43,7 @@ def _dense(tangent: Diagonal | Dense) -> Array:
     return jnp.where(own == along, tangent.value[..., None], 0)
 
 
-def _moved_axis(equation: Any, shape: tuple[int, ...], axis: int) -> int | None:
+def moved_axis(equation: Any, shape: tuple[int, ...], axis: int) -> int | None:
     """Where an operation on one operand puts an axis, if it keeps that axis whole."""
     name, params = equation.primitive.name, equation.params
     if name == "broadcast_in_dim":
@@ -101,7 +101,7 @@ def _sparing(equation: Any, operands: list[Any], tangents: list[Diagonal]) -> An
     if name == "reduce_sum" and axis in equation.params["axes"]:
         others = tuple(other - (other > axis) for other in equation.params["axes"] if other != axis)
         return Dense(jnp.sum(jnp.moveaxis(value, axis, -1), others))
-    moved = _moved_axis(equation, value.shape, axis)
+    moved = moved_axis(equation, value.shape, axis)
     return None if moved is None else Diagonal(bind(equation, values)[0], moved)
 
 

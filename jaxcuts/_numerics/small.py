@@ -14,7 +14,7 @@ from jax import lax
 from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Array, Float
 
-from .control import fori_loop
+from .control import entry, fori_loop, with_entry
 from .factor import diagonal_of
 
 Matrix = Float[Array, "rows columns"]
@@ -43,14 +43,6 @@ def is_small_matrix(aval: Any) -> bool:
     """Whether this is the type of a matrix of floats that suits the forms here."""
     floats = aval.dtype.name in ("float32", "float64")
     return floats and aval.ndim == 2 and 0 < aval.size <= MOST_ENTRIES
-
-
-def _get(array: Array, index: Array, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
-
-
-def _set(array: Array, index: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 
 def written_out(array: Array) -> Array:
@@ -114,7 +106,9 @@ def _inner_products(left: Matrix, right: Matrix) -> Matrix:
         return _inner_products(right, left).T
     left, right = written_out(left), written_out(right)
     blank = jnp.zeros((len(left), len(right)), left.dtype)
-    return fori_loop(0, len(left), lambda j, done: _set(done, j, right @ _get(left, j)), blank)
+    return fori_loop(
+        0, len(left), lambda j, done: with_entry(done, j, right @ entry(left, j)), blank
+    )
 
 
 def _cholesky(matrix: Matrix) -> Matrix:
@@ -126,10 +120,10 @@ def _cholesky(matrix: Matrix) -> Matrix:
 
     def advance(j: Array, upper: Matrix) -> Matrix:
         # Each term of a sum waits for the last, and several short sums wait side by side.
-        terms = jnp.array_split(_get(upper, j, 1)[:, None] * upper, -(-size // MOST_TERMS))
-        row = _get(matrix, j, 1) - sum(jnp.sum(part, axis=0) for part in terms)
+        terms = jnp.array_split(entry(upper, j, 1)[:, None] * upper, -(-size // MOST_TERMS))
+        row = entry(matrix, j, 1) - sum(jnp.sum(part, axis=0) for part in terms)
         row = lax.optimization_barrier(row)
-        return _set(upper, j, row * (1 / jnp.sqrt(_get(row, j))))
+        return with_entry(upper, j, row * (1 / jnp.sqrt(entry(row, j))))
 
     upper = fori_loop(0, size, advance, jnp.zeros_like(matrix.T))
     return jnp.where(upper[-1, size - 1] > 0, upper, jnp.nan).T
@@ -153,8 +147,9 @@ def _substitute(triangle: Matrix, targets: Matrix, lower: bool, transpose: bool)
         def by_entry(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             # The other triangle reaches only entries that are done, so it needs no mask.
             left, done = carry
-            entry = written_out(_get(left, j) * _get(inverse, j))
-            return left - entry * _get(triangle, j, int(not transpose)), _set(done, j, entry)
+            found = written_out(entry(left, j) * entry(inverse, j))
+            column = entry(triangle, j, int(not transpose))
+            return left - found * column, with_entry(done, j, found)
 
         return sweep(by_entry, (targets[:, 0], jnp.zeros_like(pivots)))[1][:, None]
 
@@ -164,8 +159,8 @@ def _substitute(triangle: Matrix, targets: Matrix, lower: bool, transpose: bool)
     shares = jnp.where(after > 0 if forward else after < 0, columns * (1 / pivots)[:, None], 0)
 
     def by_row(j: Array, left: Matrix) -> Matrix:
-        taken = jnp.sum(_get(shares, j, 1)[:, None] * left, axis=0)
-        return _set(left, j, written_out(_get(left, j) - taken))
+        taken = jnp.sum(entry(shares, j, 1)[:, None] * left, axis=0)
+        return with_entry(left, j, written_out(entry(left, j) - taken))
 
     return sweep(by_row, targets) / pivots[:, None]
 

@@ -1,12 +1,17 @@
 """What tracing alone reveals about a function."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
+from jax.extend import core
 from jaxtyping import Array, Float, PyTree
+
+from .derivatives import ENTRYWISE, moved_axis
+from .interpret import evaluate
 
 
 def depends_on_input(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> bool:
@@ -32,3 +37,80 @@ def depends_on_input(function: Callable[[Array], PyTree], x: Float[Array, " size
 def is_affine(function: Callable[[Array], Array], x: Float[Array, " size"]) -> bool:
     """Whether the function's derivative is computed without reading `x`."""
     return not depends_on_input(lambda point: jax.jvp(function, (point,), (x,))[1], x)
+
+
+#: Operations that only move entries about, or add them up along an axis.
+MOVES = {"broadcast_in_dim", "reduce_sum", "reshape", "slice", "squeeze", "transpose"}
+COPIES = {"copy", "jaxcuts_cast", "pvary"}
+#: No kink can be made from these.
+SMOOTH = {*ENTRYWISE, *MOVES, *COPIES} | set(
+    "concatenate dot_general gather integer_pow pad split square stack unstack".split()
+)
+
+
+class _Pattern(NamedTuple):
+    """What is known of an array that is computed without reading x."""
+
+    #: The axes along which its entries may differ.
+    uneven: frozenset[int]
+    zero: bool = False
+
+
+def _uneven_axes(equation: Any, operands: list[_Pattern]) -> Iterable[int | None]:
+    """The axes along which a result may differ. `None` stands for all of them."""
+    name, first = equation.primitive.name, operands[0].uneven if operands else frozenset()
+    if name == "select_n" and any(case.zero for case in operands[1:]) and len(operands) == 3:
+        # A piece that is masked has no Hessian to differ by.
+        return operands[1].uneven | operands[2].uneven
+    if name in ENTRYWISE or name in COPIES:
+        return frozenset().union(*(operand.uneven for operand in operands))
+    if name == "dot_general":
+        summed, shared = equation.params["dimension_numbers"]
+        axes = [[(side, shared[side][k]) for side in (0, 1)] for k in range(len(shared[0]))]
+        for side, atom in enumerate(equation.invars):
+            taken = (*summed[side], *shared[side])
+            axes += [[(side, axis)] for axis in range(atom.aval.ndim) if axis not in taken]
+        return [k for k, own in enumerate(axes) if any(a in operands[s].uneven for s, a in own)]
+    if name not in MOVES:
+        return [None]
+    kept = first - set(equation.params.get("axes", ()))
+    return [moved_axis(equation, equation.invars[0].aval.shape, axis) for axis in kept]
+
+
+def _patterns(equation: Any, operands: list[Any]) -> list[_Pattern | None]:
+    """The pattern of each result, or `None` if it reads x."""
+    if any(operand is None for operand in operands):
+        return [None] * len(equation.outvars)
+    known = [
+        operand
+        if isinstance(operand, _Pattern)
+        else _pattern(atom.aval, [None], isinstance(atom, core.Literal) and not np.any(operand))
+        for atom, operand in zip(equation.invars, operands, strict=True)
+    ]
+    copies = equation.primitive.name in ("broadcast_in_dim", "convert_element_type", *COPIES)
+    axes = list(_uneven_axes(equation, known))
+    return [_pattern(atom.aval, axes, copies and known[0].zero) for atom in equation.outvars]
+
+
+def _pattern(aval: Any, axes: list[int | None], zero: bool) -> _Pattern:
+    long = [axis for axis, length in enumerate(getattr(aval, "shape", ())) if length != 1]
+    return _Pattern(frozenset(axis for axis in long if None in axes or axis in axes), zero)
+
+
+def shares_hessian(function: Callable[[Array], Array], x: Float[Array, " size"]) -> bool:
+    """Whether the outputs are quadratics with one Hessian, masked ones aside. False is no proof."""
+    applied_to_x = set()
+
+    def note(equation: Any, operands: list[Any]) -> list[Any]:
+        if any(operand is None for operand in operands):
+            applied_to_x.add(equation.primitive.name)
+        return _patterns(equation, operands)
+
+    def bend(point: Array) -> Array:
+        return jax.jvp(lambda at: jax.jvp(function, (at,), (x,))[1], (point,), (x,))[1]
+
+    evaluate(jax.make_jaxpr(lambda point: function(point))(x), [None], note)
+    if not applied_to_x <= SMOOTH:
+        return False
+    (found,) = evaluate(jax.make_jaxpr(bend)(x), [None], _patterns)
+    return isinstance(found, _Pattern) and not found.uneven and not found.zero

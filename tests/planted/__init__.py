@@ -9,7 +9,7 @@ from .blocks import Decompose
 from .cones import Conic
 from .family import Family, Traits
 from .monotone import Equilibrium
-from .pieces import FindPoint, Minimax, Minimise
+from .pieces import FindPoint, Minimax, Minimise, OneHessian
 
 __all__ = [
     "Conic",
@@ -19,5 +19,6 @@ __all__ = [
     "FindPoint",
     "Minimax",
     "Minimise",
+    "OneHessian",
     "Traits",
 ]

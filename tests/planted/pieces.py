@@ -86,9 +86,13 @@ class Minimax(Family):
     constrained: bool = True
     coercive: bool = False
 
+    @property
+    def count(self):
+        return 2 * self.size + 2
+
     def plant(self, traits):
         assert traits.shape in SHAPES
-        rng, size, count = np.random.default_rng(traits.seed), self.size, 2 * self.size + 2
+        rng, size, count = np.random.default_rng(traits.seed), self.size, self.count
         left, right = ortho_group.rvs(size, 2, random_state=rng)
         strengths = spread(rng, traits.condition**0.5, size)
         mix = left * strengths @ (right if rng.random() < 0.7 else np.eye(size))
@@ -188,6 +192,33 @@ class Minimax(Family):
             noise=eps * (pieces(*magnitudes(data | {"piece height": 0}, np.abs(towards))).max()),
             size=pieces(*magnitudes(data, from_start(data) + 1)).max(),
         )
+
+
+@dataclass(frozen=True)
+class OneHessian(Minimax):
+    """Many pieces with the same quadratic term, so that an exchange is tried first."""
+
+    constrained: bool = False
+
+    @property
+    def count(self):
+        return 4 * self.size + 4
+
+    def plant(self, traits):
+        data, rng = super().plant(traits), np.random.default_rng([3, traits.seed])
+        root = rng.normal(size=(self.size, self.size)) + 2 * self.size**0.5 * np.eye(self.size)
+        root *= 0 if traits.shape == "linear" else 10 ** rng.uniform(-1, 1)
+        roots = np.broadcast_to(root, data["piece root"].shape)
+        return data | {"piece root": roots, "piece bend": np.zeros(self.count)}
+
+    def solve(self, data, **options):
+        return jc.minimax(_with_one_root, data["x0"], data, **options)
+
+
+def _with_one_root(x, data):
+    d = data["mix"] @ displacement(x, data)
+    curved = jnp.sum((data["piece root"][0] @ d) ** 2) / 2
+    return data["value"] + data["scale"] * (data["piece height"] + data["piece slope"] @ d + curved)
 
 
 @dataclass(frozen=True)

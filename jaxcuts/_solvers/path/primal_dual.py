@@ -15,6 +15,7 @@ from . import failures
 from .base import AbstractPathSolver
 from .certificate import Gauge, carried, certify, leftover, measure
 from .direction import predict_and_correct
+from .exchange import Exchange, suits_exchange
 from .failures import Progress
 from .newton import factorise
 from .rows import Point, Rows, beside, extent
@@ -79,6 +80,10 @@ class PrimalDualCuts(AbstractPathSolver[State]):
     minimization", with x, the level R, the slacks s and the weights λ as separate unknowns. Each
     step factorises one dense matrix with a row for each variable. The pieces must be smooth.
     """
+
+    def _first_try(self, problem: Problem, start: Start) -> Exchange | None:
+        suits = suits_exchange(problem, start.x)
+        return Exchange(rtol=self.rtol, atol=self.atol) if suits else None
 
     def init(self, problem: Problem, start: Start) -> State:
         x = start.x

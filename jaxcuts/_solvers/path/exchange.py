@@ -1,0 +1,155 @@
+"""A first try for many pieces with one constant Hessian, such as squared distances to points.
+
+Their minimax problem is a quadratic programme, which an exchange of active pieces solves at a
+fraction of the path's cost. The answer is certified on the function itself, as the path's is.
+"""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from ..._core.problem import Problem
+from ..._core.report import AbstractInverse, Report, Scalar, Start, Vector
+from ..._core.results import RESULTS, first_result
+from ..._numerics.control import entry
+from ..._numerics.derivatives import gradients
+from ..._numerics.factor import Square, diagonal_of, inverse_root
+from ..._numerics.structure import shares_hessian
+from ..._numerics.working_set import Slots, WorkingSet
+from .base import AbstractPathSolver
+from .certificate import Gauge, certify
+from .rows import Point, Rows, Slopes
+from .start import Memory
+
+#: With more variables, the exchanges would far outnumber the path's steps.
+MOST_VARIABLES = 30
+#: With fewer pieces than this for each that can be active, the gain would not repay the compiling.
+LEAST_CHOICE = 4
+
+
+def suits_exchange(problem: Problem, x: Vector) -> bool:
+    """Whether tracing shows the problem to be of this kind."""
+    extras = problem.lower, problem.upper, problem.inequality, problem.equality, problem.smoothing
+    if any(extra is not None for extra in extras) or x.size > MOST_VARIABLES:
+        return False
+    many = jax.eval_shape(lambda: problem.fn(x)).size >= LEAST_CHOICE * (x.size + 1)
+    return many and shares_hessian(problem.fn, x)
+
+
+class State(eqx.Module):
+    """With `x = centre + root @ y`, the Hessian of each piece in y is the identity.
+
+    Attributes:
+        centre: the minimiser of the mean piece. Unlike the start, it is near the data.
+        slopes: the pieces' gradients there.
+        curved: the square roots of the Hessian's diagonal.
+        floor: the mean piece's least value, where `ceiling` is the objective at the start.
+        below: how far each piece that is held was below the highest, at the reported point.
+    """
+
+    rows: Rows
+    centre: Vector
+    slopes: Slopes
+    root: Square
+    curved: Vector
+    floor: Scalar
+    ceiling: Scalar
+    held: WorkingSet
+    below: Slots
+    report: Report
+
+
+class Factors(AbstractInverse):
+    """The exchange's own inverse, which spares the derivative a factorisation."""
+
+    root: Square
+    held: WorkingSet
+
+    def __call__(self, target: Vector) -> Vector:
+        force, rise = jnp.split(target, [len(self.root)])
+        move, change = self.held.balance(force @ self.root, self.held.gather(rise))
+        return jnp.concatenate([self.root @ move, self.held.scatter(change, len(rise))])
+
+
+def _recalled(problem: Problem, state: State, weights: Array) -> WorkingSet:
+    """The answer over the pieces that had weight in a warm start, from their model alone."""
+    largest, chosen = lax.top_k(weights.astype(jnp.float32), state.centre.size + 1)
+    heights = jnp.where(largest > 1e-4 * largest[0], problem.fn(state.centre)[chosen], -jnp.inf)
+    return WorkingSet.settled(chosen, heights, state.slopes[:, chosen].T @ state.root)
+
+
+class Exchange(AbstractPathSolver[State]):
+    """Each step evaluates the pieces, and brings the highest one into the working set."""
+
+    def init(self, problem: Problem, start: Start) -> State:
+        x = start.x
+        rows = Rows.of(problem, x)
+        even = rows.piece * (1 / jnp.sum(rows.piece))
+        slope, hessian = rows.slope_at(problem, x, even), rows.derivatives(problem, x, even)[1]
+        assert hessian is not None
+        root, values = inverse_root(hessian), rows.values(problem, x)
+        top, tilt = rows.largest_piece(values), slope @ root
+        centre, floor = x - root @ tilt, even @ values - tilt @ tilt / 2
+        # A path that ran out of steps is resumed.
+        resumes = isinstance(start.memory, Memory) and start.memory.unfinished
+        result = first_result((jnp.asarray(resumes), RESULTS.stalled))
+        size = jnp.maximum(jnp.abs(top), jnp.sum(jnp.abs(slope)))
+        report = Report.at(x, top, size=size, result=result, oracle_calls=2)
+        slopes, curved = gradients(problem.fn, centre), jnp.sqrt(diagonal_of(hessian))
+        held = WorkingSet.empty(x)
+        state = State(rows, centre, slopes, root, curved, floor, top, held, held.weights, report)
+        if start.duals is None or start.duals.weights is None:
+            return state
+        return replace(state, held=_recalled(problem, state, start.duals.weights))
+
+    def step(self, problem: Problem, state: State, running: Bool[Array, ""]) -> State:
+        held, size, calls = state.held, state.report.size, state.report.oracle_calls + 1
+        x = state.centre + state.root @ held.point
+        survey = held.survey(problem.fn(x))
+        row = entry(state.slopes, survey.highest, 1) @ state.root
+        held = held.enter(survey, row, running & ~survey.done)
+        # Where the slopes dwarf the gap, the problem is nearly linear or full of ties. Exchanges
+        # are then many and lose digits, and the path is as quick.
+        gap = jnp.minimum(survey.top, state.ceiling) - state.floor
+        curved = row @ row <= 4 * (x.size + 1) * gap
+        go_on = curved & ~survey.done & (calls <= 4 * len(held.members))
+        result = first_result((~go_on, RESULTS.uncertified))
+        report = Report.at(x, survey.top, size=size, result=result, oracle_calls=calls)
+        return replace(state, held=held, below=survey.below, report=report)
+
+    def report(self, problem: Problem, state: State) -> Report:
+        return state.report
+
+    def finish(self, problem: Problem, state: State, report: Report) -> Report:
+        """Level the pieces that are held once more, against rounding, and certify that point."""
+        held, rows, root, size = state.held, state.rows, state.root, state.report.size
+        change = held.response(-state.below)
+        x, weights = state.report.x - root @ (change @ held.rows), held.weights + change
+        duals = held.scatter(weights / jnp.sum(weights), rows.pieces)
+        values, slope = rows.values(problem, x), rows.slope_at(problem, x, duals)
+        top = rows.largest_piece(values)
+        point = Point(x, values, jnp.where(rows.present, top - values, jnp.inf), duals)
+
+        # In y, these are the size of the gradients that are held, and that of x.
+        steep = jnp.sqrt(held.weights @ jnp.sum(held.rows**2, axis=1))
+        far, none = state.curved @ jnp.abs(x), x[:0]
+        reach = jnp.max(jnp.abs(root @ (slope @ root)))
+        gauge = Gauge(size, reach, state.curved * (steep + far), none, none)
+        # A tie is left to the path, which shares the weight out among the pieces in it. Were a
+        # piece dropped, it would rise by its weight over its entry of the inverse.
+        noise = 16 * jnp.finfo(x.dtype).eps * (jnp.abs(top) + steep * (steep + far))
+        noise += 4 * jnp.max(held.gather(point.slack))
+        clear = jnp.all((duals > 0) | (point.slack > noise))
+        clear &= jnp.all(~held.taken | (weights > jnp.abs(noise * diagonal_of(held.inverse))))
+        return replace(
+            certify(self, problem, rows, point, slope, gauge, duals > 0),
+            result=first_result((~clear, RESULTS.stalled)),
+            oracle_calls=state.report.oracle_calls + 1,
+            unsure=jnp.asarray(False),
+            evidence=Factors(held.drift() < jnp.finfo(x.dtype).eps ** 0.4, root, held),
+            memory=Memory(point, size, jnp.asarray(False)),
+        )
