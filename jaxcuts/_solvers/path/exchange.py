@@ -4,13 +4,14 @@ Their minimax problem is a quadratic programme, which an exchange of active piec
 fraction of the path's cost. The answer is certified on the function itself, as the path's is.
 """
 
+import math
 from dataclasses import replace
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.problem import Problem
 from ..._core.report import AbstractInverse, Report, Scalar, Start, Vector
@@ -64,15 +65,30 @@ class State(eqx.Module):
 
 
 class Factors(AbstractInverse):
-    """The exchange's own inverse, which spares the derivative a factorisation."""
+    """The exchange's own inverse, which spares the derivative a factorisation.
 
-    root: Square
-    held: WorkingSet
+    Attributes:
+        numbers: the root and the working set's floats. A CPU copies one long row fastest.
+    """
+
+    size: int = eqx.field(static=True)
+    members: Int[Array, " slots"]
+    numbers: Float[Array, " numbers"]
+
+    @classmethod
+    def of(cls, root: Square, held: WorkingSet) -> "Factors":
+        parts = [part.ravel() for part in (root, held.rows, held.weights, held.inverse)]
+        usable = held.drift() < jnp.finfo(root.dtype).eps ** 0.4
+        return cls(usable, len(root), held.members, jnp.concatenate(parts))
 
     def __call__(self, target: Vector) -> Vector:
-        force, rise = jnp.split(target, [len(self.root)])
-        move, change = self.held.balance(force @ self.root, self.held.gather(rise))
-        return jnp.concatenate([self.root @ move, self.held.scatter(change, len(rise))])
+        size, slots = self.size, len(self.members)
+        shapes = (size, size), (slots, size), (slots,), (slots, slots)
+        parts = lax.split(self.numbers, [math.prod(shape) for shape in shapes])
+        root, *arrays = map(jnp.reshape, parts, shapes)
+        held, (force, rise) = WorkingSet(self.members, *arrays), jnp.split(target, [size])
+        move, change = held.balance(force @ root, held.gather(rise))
+        return jnp.concatenate([root @ move, held.scatter(change, len(rise))])
 
 
 def _recalled(problem: Problem, state: State, weights: Array) -> WorkingSet:
@@ -150,6 +166,6 @@ class Exchange(AbstractPathSolver[State]):
             result=first_result((~clear, RESULTS.stalled)),
             oracle_calls=state.report.oracle_calls + 1,
             unsure=jnp.asarray(False),
-            evidence=Factors(held.drift() < jnp.finfo(x.dtype).eps ** 0.4, root, held),
+            evidence=Factors.of(root, held),
             memory=Memory(point, size, jnp.asarray(False)),
         )
