@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._numerics.background import LEAST_BYTES, in_background
-from .._numerics.control import fori_loop
+from .._numerics.control import entry, fori_loop
 from .._numerics.kernel import in_kernels
 
 #: An instance is light if it has at most this much input and output.
@@ -50,7 +50,10 @@ def _blank(like: PyTree, size: int) -> PyTree:
 
 
 def _written(answers: PyTree, new: PyTree, start: Array) -> PyTree:
-    return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), answers, new)
+    def write(rows: Array, part: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(rows, part, start, 0, allow_negative_indices=False)
+
+    return jax.tree.map(write, answers, new)
 
 
 def in_chunks(solve: Callable[[Array], PyTree], like: PyTree, size: int, chunk: int) -> PyTree:
@@ -126,11 +129,13 @@ def _in_turn(function: Function, level: Level, kernels: bool, *arrays: Array) ->
     if jax.export.is_symbolic_dim(size) or size == 0:
         return _at_once(function, level, *arrays)
     first = pick(lambda rows: rows[0])
+    if size == 1:
+        return _totals(level, [result[None] for result in function(*first)])
     like = function.eval_shape(*first)
     own = [a for a, has_axis in zip(first, batched, strict=True) if has_axis]
 
     def one(start: Array) -> list[Array]:
-        return function(*pick(lambda rows: lax.dynamic_index_in_dim(rows, start, keepdims=False)))
+        return function(*pick(lambda rows: entry(rows, start)))
 
     def several(start: Array) -> list[Array]:
         parts = pick(lambda rows: lax.dynamic_slice_in_dim(rows, start, CHUNK))
