@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from .._numerics.control import checking_leaks
+from .._numerics.control import batch_max, checking_leaks
 from .._numerics.devices import per_device
 from .instance import as_instance
 from .loop import Options, Outcome, run
@@ -45,7 +45,8 @@ def _solve(problem: Problem, solver: AbstractSolver, start: Start, options: Opti
 
 def _checked(outcome: Outcome) -> Outcome:
     """Raise on a failure. Every output and tangent reads what this returns, so it is never dead."""
-    result = outcome.report.result
+    # Failures have the higher codes.
+    result = jax.tree.map(batch_max, outcome.report.result)
     failed = ~is_any(result, RESULTS.success, RESULTS.uncertified)
     if not checking_leaks():
         return result.error_if(outcome, failed)
@@ -55,12 +56,11 @@ def _checked(outcome: Outcome) -> Outcome:
     (code,), structure = jax.tree.flatten(result)
 
     def check(failed: Array, code: Array) -> np.ndarray:
-        for first in np.asarray(code)[np.asarray(failed)][:1]:
-            raise RuntimeError(RESULTS[structure.unflatten([np.asarray(first)])])
-        return np.ones(np.shape(failed), bool)
+        if failed:
+            raise RuntimeError(RESULTS[structure.unflatten([np.asarray(code)])])
+        return np.ones((), bool)
 
-    like = jax.ShapeDtypeStruct((), bool)
-    passed = jax.pure_callback(check, like, failed, code, vmap_method="broadcast_all")
+    passed = jax.pure_callback(check, jax.ShapeDtypeStruct((), bool), failed, code)
     return _zero_unless(passed, outcome)
 
 

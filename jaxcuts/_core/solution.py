@@ -103,8 +103,8 @@ class Solution(eqx.Module):
             for code, count in zip(*np.unique(codes[0], return_counts=True), strict=True)
         )
         return (
-            f"Solution(batch of {gap.shape}: {tally}, largest gap={gap.max(initial=0):.2g}, "
-            f"most steps={steps.max(initial=0)})"
+            f"Solution(batch of {gap.shape}: {tally or 'empty'}, "
+            f"largest gap={gap.max(initial=0):.2g}, most steps={steps.max(initial=0)})"
         )
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from .devices import manual_axes, vary, varying_axes
 
@@ -55,6 +55,17 @@ def fori_loop(start: int, stop: int, body: Callable[[Array, T], T], carry: T) ->
     if manual_axes():
         axes |= varying_axes(jax.make_jaxpr(lambda c: body(jnp.asarray(start), c))(carry).consts)
     return lax.fori_loop(start, stop, lambda i, c: vary(body(i, c), axes), vary(carry, axes))
+
+
+@custom_vmap
+def batch_max(code: Int[Array, ""]) -> Int[Array, ""]:
+    """Under `vmap`, the largest code of any instance, or zero if there is none."""
+    return code
+
+
+@batch_max.def_vmap
+def _(axis_size: int, batched: list[bool], code: Array) -> tuple[Array, bool]:
+    return batch_max(jnp.max(code, initial=0)), False
 
 
 @custom_vmap
