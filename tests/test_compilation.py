@@ -15,31 +15,57 @@ POINTS = np.array([[0.0, 0], [4, 0], [1, 3], [2, 1]], np.float32)
 START = np.zeros(2, np.float32)
 
 
+#: One entry for each time that JAX traces a function below.
+TRACES = []
+
+
+def counted(function):
+    def call(*arguments):
+        TRACES.append(function)
+        return function(*arguments)
+
+    return call
+
+
+pieces, pull = counted(ball), counted(lambda x, points: x - points[1])
+farthest = counted(lambda x, points: jnp.max(ball(x, points)))
+outside = counted(lambda x, points: ball(x, points) - 99)
+block = counted(lambda prices, point: (point - prices, 0.5 * prices @ prices, point - prices))
+first = counted(lambda x: x[:1])
+
+
 def minimax(points, solver):
-    return jc.minimax(ball, START, points, solver=solver, lower=-9.0, throw=False)
+    return jc.minimax(pieces, START, points, solver=solver, lower=-9.0, throw=False)
+
+
+def exchange(points, solver):
+    return jc.minimax(pieces, START, jnp.tile(points, (3, 1)), solver=solver, throw=False)
+
+
+def minimise(points, solver):
+    return jc.minimise(farthest, START, points, solver=solver, throw=False)
+
+
+def find_point(points, solver):
+    return jc.find_point(outside, START, points, solver=solver, throw=False)
 
 
 def equilibrium(points, solver):
-    return jc.equilibrium(lambda x, p: x - p[1], START, points, solver=solver, throw=False)
+    return jc.equilibrium(pull, START, points, solver=solver, throw=False)
 
 
 def decompose(points, solver):
-    def block(prices, point):
-        decision = point - prices
-        return decision, 0.5 * prices @ prices, decision
-
     return jc.decompose(block, points, START, solver=solver, throw=False)
 
 
 def conic(points, solver):
     cone = jc.cones.SecondOrder()
-    return jc.conic(
-        points[:, 0], points[None, :, 1], points[1, :1], cone, solver=solver, throw=False
-    )
+    return jc.conic(points[:, 0], first, points[1, :1], cone, solver=solver, throw=False)
 
 
 CASES = [
     (minimax, jc.PrimalDualCuts),
+    (exchange, jc.PrimalDualCuts),
     (minimax, jc.TranslationalCuts),
     (minimax, jc.ScaledSupergradient),
     (minimax, jc.CentreOfGravity),
@@ -70,20 +96,39 @@ def test_it_traces_inside_shard_map_with_no_word_between_devices(entry, solver):
     assert "while" in text and "psum" not in text
 
 
+@pytest.mark.parametrize(
+    ("entry", "solver"),
+    [*CASES, (minimise, jc.ProximalACCPM), (find_point, jc.ProximalACCPM)],
+    ids=lambda case: case.__name__,
+)
+def test_no_solver_is_traced_again_for_new_data_or_a_new_tolerance(entry, solver):
+    """Nothing needs compiling to show it. Each lambda is new, so only jaxcuts can have a cache."""
+    TRACES.clear()
+    jax.eval_shape(lambda: entry(POINTS, solver(rtol=1e-2, atol=1e-3)))
+    assert TRACES
+    TRACES.clear()
+    jax.eval_shape(lambda: entry(2 * POINTS, solver(rtol=1e-3, atol=1e-4)))
+    assert not TRACES
+
+
 @pytest.mark.parametrize("own_jit", [False, True])
 def test_new_data_or_a_new_tolerance_traces_nothing(own_jit):
-    traces = []
-
-    def pieces(x, points):
-        traces.append(x.shape)
-        return ball(x, points)
-
     def solve(points, solver, floor):
         return jc.minimax(pieces, jnp.zeros(2, np.float32), points, solver=solver, lower=floor)
 
     solve = jax.jit(solve) if own_jit else solve
     solve(POINTS, jc.PrimalDualCuts(rtol=1e-2), -1.0)
-    count = len(traces)
+    TRACES.clear()
     sol = solve(2 * POINTS, jc.PrimalDualCuts(rtol=1e-5), -2.0)
-    assert len(traces) == count
+    assert not TRACES
     np.testing.assert_allclose(sol.objective, 20, rtol=2e-5)
+
+
+def test_a_batch_stores_only_the_results_that_are_read():
+    def stored(read):
+        solve = jax.vmap(lambda points: read(jc.minimax(ball, START, points)))
+        text = jax.jit(solve).lower(np.ones((7, 5, 2), np.float32)).as_text()
+        return len(re.findall(r"dynamic_update_slice.*-> tensor<7x5xf32>", text))
+
+    # The check for failure reads the weights. A warm start needs three more such arrays.
+    assert (stored(lambda sol: sol.x), stored(lambda sol: sol)) == (1, 4)

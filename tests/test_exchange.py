@@ -210,3 +210,21 @@ def test_second_derivatives_and_those_after_the_path():
     near = 0.99 * POINTS[3:] / np.linalg.norm(POINTS[3:], axis=1, keepdims=True)
     assert solve(plain(np.vstack([CORNERS, near])), jnp.zeros(3)).stats.newton_steps > 0
     np.testing.assert_allclose(hessian(CORNERS, near), expected, atol=1e-4)
+
+
+def test_the_same_steps_and_the_shared_gradient_inside_shard_map():
+    mesh, each = jax.sharding.Mesh(np.array(jax.devices()), ("batch",)), jax.P("batch")
+
+    @jax.shard_map(mesh=mesh, in_specs=(jax.P(), each), out_specs=each)
+    def losses(corners, rest):
+        sol = jc.minimax(powers, jnp.zeros(3), (jnp.vstack([corners, rest[0]]), 0.0, 1.0))
+        return loss(sol.x, sol.objective, sol.weights)[None], sol.stats.newton_steps[None]
+
+    def total(corners):
+        values, newton_steps = losses(corners, np.stack([CLOUD[3:], -CLOUD[3:]]))
+        return jnp.mean(values), newton_steps
+
+    slopes, newton_steps = jax.jit(jax.grad(total, has_aux=True))(CORNERS)
+    expected = jax.grad(lambda corners: loss(*circumcentre(corners)))(CORNERS)
+    np.testing.assert_allclose(slopes, expected, atol=1e-12)
+    assert np.all(newton_steps == 0)

@@ -48,6 +48,7 @@ HARD = st.builds(
 #: The default solver of each entry point that certifies its answers.
 DEFAULTS = {
     "minimax": (planted.Minimax(), "PrimalDualCuts"),
+    "minimax-exchange": (planted.OneHessian(3), "PrimalDualCuts"),
     "minimise": (planted.Minimise(), "ProximalACCPM"),
     "find_point": (planted.FindPoint(), "ProximalACCPM"),
     "equilibrium": (planted.Equilibrium(4), "HomogeneousACCPM"),
@@ -91,7 +92,7 @@ def make(case, traits, dtype=np.float64):
         pytest.param(case, "float64", marks=[pytest.mark.slow] if case in SELDOM else [])
         for case in CASES
     ]
-    + [(case, "float32") for case in ("minimax", "minimise", "equilibrium")],
+    + [(case, "float32") for case in ("minimax", "minimax-exchange", "minimise", "equilibrium")],
 )
 @quick
 @given(traits=HARD)
