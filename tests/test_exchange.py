@@ -65,6 +65,8 @@ NOT_SHARED = {
     "kinked": lambda x: jnp.abs(POINTS @ x) + x @ x,
     "joined": lambda x: jnp.concatenate([distances(x), 2 * distances(x)]),
     "chosen": lambda x: jnp.where(POINTS[:, 0] < 1, distances(x), -distances(x)),
+    "part masked": lambda x: jnp.where(POINTS[:, 0] < 1, 2 * distances(x), 0) - x @ x,
+    "gaps": lambda x: jnp.sum(jnp.where(POINTS < 1, (POINTS - x[None]) ** 2, 0), axis=1),
     "turned": lambda x: ((POINTS[:3] - x[None]) ** 2).T.sum(axis=1),
 }
 
@@ -115,6 +117,25 @@ def test_padding_is_ignored():
     sol = solve((points, np.where(np.arange(16) < 12, heights, -np.inf), ridge), jnp.zeros(3))
     assert sol.success and sol.stats.newton_steps == 0
     np.testing.assert_allclose(sol.objective, 1, rtol=1e-13)
+
+
+def test_pieces_that_are_masked_by_a_number_leave_the_derivative_alone():
+    """The mean of all the pieces has less curvature than the active ones, and the same centre."""
+    ends, inside = np.array([[1.0, 0, 0], [-1, 0, 0]]), np.vstack([CLOUD[3:8], -CLOUD[3:8]])
+
+    def centre(ends, filler):
+        def pieces(x, _):
+            points = jnp.vstack([ends, inside, np.zeros((4, 3))])
+            return jnp.where(np.arange(16) < 12, powers(x, (points, 0.0, 1.0)), filler)
+
+        sol = jc.minimax(pieces, jnp.zeros(3))
+        return sol.x, sol
+
+    slopes = jax.jit(jax.jacfwd(centre, has_aux=True))
+    found, sol = slopes(ends, 0.0)
+    assert sol.stats.newton_steps == 0
+    np.testing.assert_allclose(found, np.stack([np.eye(3) / 2] * 2, 1), atol=1e-12)
+    np.testing.assert_allclose(slopes(ends, 2.0)[1].objective, 2, rtol=1e-8)
 
 
 def test_pieces_in_a_tie_share_their_weight():

@@ -54,14 +54,13 @@ class _Pattern(NamedTuple):
     #: The axes along which its entries may differ.
     uneven: frozenset[int]
     zero: bool = False
+    #: Whether, besides that, any entry may have been replaced by zero.
+    masked: bool = False
 
 
 def _uneven_axes(equation: Any, operands: list[_Pattern]) -> Iterable[int | None]:
     """The axes along which a result may differ. `None` stands for all of them."""
-    name, first = equation.primitive.name, operands[0].uneven if operands else frozenset()
-    if name == "select_n" and any(case.zero for case in operands[1:]) and len(operands) == 3:
-        # A piece that is masked has no Hessian to differ by.
-        return operands[1].uneven | operands[2].uneven
+    name = equation.primitive.name
     if name in ENTRYWISE or name in COPIES:
         return frozenset().union(*(operand.uneven for operand in operands))
     if name == "dot_general":
@@ -73,7 +72,7 @@ def _uneven_axes(equation: Any, operands: list[_Pattern]) -> Iterable[int | None
         return [k for k, own in enumerate(axes) if any(a in operands[s].uneven for s, a in own)]
     if name not in MOVES:
         return [None]
-    kept = first - set(equation.params.get("axes", ()))
+    kept = operands[0].uneven - set(equation.params.get("axes", ()))
     return [moved_axis(equation, equation.invars[0].aval.shape, axis) for axis in kept]
 
 
@@ -87,18 +86,23 @@ def _patterns(equation: Any, operands: list[Any]) -> list[_Pattern | None]:
         else _pattern(atom.aval, [None], isinstance(atom, core.Literal) and not np.any(operand))
         for atom, operand in zip(equation.invars, operands, strict=True)
     ]
-    copies = equation.primitive.name in ("broadcast_in_dim", "convert_element_type", *COPIES)
-    axes = list(_uneven_axes(equation, known))
-    return [_pattern(atom.aval, axes, copies and known[0].zero) for atom in equation.outvars]
+    name, masked = equation.primitive.name, any(each.masked for each in known)
+    if name == "select_n" and len(known) == 3 and known[1].zero != known[2].zero:
+        return [known[1 + known[1].zero]._replace(masked=True)]
+    copies = name in ("broadcast_in_dim", "convert_element_type", "reshape", *COPIES)
+    # A sum of masked terms could differ in more ways than by being zero.
+    axes = [None] if masked and not (copies or name == "mul") else _uneven_axes(equation, known)
+    zero = copies and known[0].zero
+    return [_pattern(atom.aval, list(axes), zero, masked) for atom in equation.outvars]
 
 
-def _pattern(aval: Any, axes: list[int | None], zero: bool) -> _Pattern:
+def _pattern(aval: Any, axes: list[int | None], zero: bool, masked: bool = False) -> _Pattern:
     long = [axis for axis, length in enumerate(getattr(aval, "shape", ())) if length != 1]
-    return _Pattern(frozenset(axis for axis in long if None in axes or axis in axes), zero)
+    return _Pattern(frozenset(axis for axis in long if None in axes or axis in axes), zero, masked)
 
 
 def shares_hessian(function: Callable[[Array], Array], x: Float[Array, " size"]) -> bool:
-    """Whether the outputs are quadratics with one Hessian, masked ones aside. False is no proof."""
+    """Whether each output is affine or a quadratic with one shared Hessian. False is no proof."""
     applied_to_x = set()
 
     def note(equation: Any, operands: list[Any]) -> list[Any]:

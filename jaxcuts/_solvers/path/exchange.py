@@ -23,7 +23,7 @@ from ..._numerics.structure import shares_hessian
 from ..._numerics.working_set import Slots, WorkingSet
 from .base import AbstractPathSolver
 from .certificate import Gauge, certify
-from .rows import Point, Rows, Slopes
+from .rows import Point, Rows, Slopes, Stacked
 from .start import Memory
 
 #: With more variables, the exchanges would far outnumber the path's steps.
@@ -45,14 +45,16 @@ class State(eqx.Module):
     """With `x = centre + root @ y`, the Hessian of each piece in y is the identity.
 
     Attributes:
-        centre: the minimiser of the mean piece. Unlike the start, it is near the data.
+        bent: 1 for each piece that has it. One that `jnp.where` has masked has none.
+        centre: the minimiser of their mean. Unlike the start, it is near the data.
         slopes: the pieces' gradients there.
         curved: the square roots of the Hessian's diagonal.
-        floor: the mean piece's least value, where `ceiling` is the objective at the start.
+        floor: that mean's least value, where `ceiling` is the objective at the start.
         below: how far each piece that is held was below the highest, at the reported point.
     """
 
     rows: Rows
+    bent: Stacked
     centre: Vector
     slopes: Slopes
     root: Square
@@ -104,7 +106,8 @@ class Exchange(AbstractPathSolver[State]):
     def init(self, problem: Problem, start: Start) -> State:
         x = start.x
         rows = Rows.of(problem, x)
-        even = rows.piece * (1 / jnp.sum(rows.piece))
+        bent = jnp.where(rows.bend(problem, x, jnp.ones_like(x)) > 0, rows.piece, 0)
+        even = bent * (1 / jnp.sum(bent))
         slope, hessian = rows.slope_at(problem, x, even), rows.derivatives(problem, x, even)[1]
         assert hessian is not None
         root, values = inverse_root(hessian), rows.values(problem, x)
@@ -117,7 +120,9 @@ class Exchange(AbstractPathSolver[State]):
         report = Report.at(x, top, size=size, result=result, oracle_calls=2)
         slopes, curved = gradients(problem.fn, centre), jnp.sqrt(diagonal_of(hessian))
         held = WorkingSet.empty(x)
-        state = State(rows, centre, slopes, root, curved, floor, top, held, held.weights, report)
+        state = State(
+            rows, bent, centre, slopes, root, curved, floor, top, held, held.weights, report
+        )
         if start.duals is None or start.duals.weights is None:
             return state
         return replace(state, held=_recalled(problem, state, start.duals.weights))
@@ -160,7 +165,8 @@ class Exchange(AbstractPathSolver[State]):
         noise = 16 * jnp.finfo(x.dtype).eps * (jnp.abs(top) + steep * (steep + far))
         noise += 4 * jnp.max(held.gather(point.slack))
         clear = jnp.all((duals > 0) | (point.slack > noise))
-        clear &= jnp.all(~held.taken | (weights > jnp.abs(noise * diagonal_of(held.inverse))))
+        firm = held.gather(state.bent) * weights > jnp.abs(noise * diagonal_of(held.inverse))
+        clear &= jnp.all(~held.taken | firm)
         return replace(
             certify(self, problem, rows, point, slope, gauge, duals > 0),
             result=first_result((~clear, RESULTS.stalled)),
