@@ -168,7 +168,9 @@ def test_history_and_the_step_limit():
     heights = np.max(np.sum((CLOUD[None] - np.asarray(sol.history.x)[:, None]) ** 2, 2), 1)
     np.testing.assert_allclose(sol.history.objective, heights, rtol=1e-12)
     assert np.all(np.diff(sol.history.objective) <= 0)
-    assert sol.history.lower_bound[-1] == sol.lower_bound
+    # The bounds are the least values of the mean, and of one, two and three corners.
+    bounds = [np.var(CLOUD, axis=0).sum(), 0, 0.8, 1, 1]
+    np.testing.assert_allclose(sol.history.lower_bound, bounds, atol=1e-12)
 
     # A tetrahedron needs one exchange more, so the path has all the steps, and later resumes.
     data = plain(np.concatenate([np.ones((1, 3)), 2 * np.eye(3) - 1, CLOUD[4:]]))

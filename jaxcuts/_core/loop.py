@@ -149,8 +149,11 @@ def _tried(problem: Problem, solver: AbstractSolver, start: Start, options: Opti
         wanted = solver.report(problem, carry[0]).result == RESULTS.max_steps
         return wanted & (carry[1].steps < options.limit - 1)
 
-    advance = functools.partial(_advance, problem, solver, options, go_on)
-    # Unpacked, the best report is compiled only if the history reads it.
+    def advance(carry: Carry) -> Carry:
+        state, outcome = _advance(problem, solver, options, go_on, carry)
+        # Only the history reads the best report. In an unpacked loop, it is otherwise not compiled.
+        return state, outcome if options.history else replace(outcome, report=carry[1].report)
+
     state, outcome = lax.while_loop(go_on, advance, _begun(problem, solver, start, options))
     last = solver.finish(problem, state, outcome.report)
     return _counted(outcome, _judge(problem, solver, last, last), last.lower_bound)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.problem import Problem
+from ..._core.problem import Problem, weighted_sum
 from ..._core.report import AbstractInverse, Report, Scalar, Start, Vector
 from ..._core.results import RESULTS, first_result
 from ..._numerics.control import entry
@@ -45,7 +45,7 @@ class State(eqx.Module):
     """With `x = centre + root @ y`, the Hessian of each piece in y is the identity.
 
     Attributes:
-        bent: 1 for each piece that has it. One that `jnp.where` has masked has none.
+        even: equal weights on the pieces that have it. One that `jnp.where` has masked has none.
         centre: the minimiser of their mean. Unlike the start, it is near the data.
         slopes: the pieces' gradients there.
         curved: the square roots of the Hessian's diagonal.
@@ -54,7 +54,7 @@ class State(eqx.Module):
     """
 
     rows: Rows
-    bent: Stacked
+    even: Stacked
     centre: Vector
     slopes: Slopes
     root: Square
@@ -121,16 +121,22 @@ class Exchange(AbstractPathSolver[State]):
         slopes, curved = gradients(problem.fn, centre), jnp.sqrt(diagonal_of(hessian))
         held = WorkingSet.empty(x)
         state = State(
-            rows, bent, centre, slopes, root, curved, floor, top, held, held.weights, report
+            rows, even, centre, slopes, root, curved, floor, top, held, held.weights, report
         )
         if start.duals is None or start.duals.weights is None:
             return state
         return replace(state, held=_recalled(problem, state, start.duals.weights))
 
     def step(self, problem: Problem, state: State, running: Bool[Array, ""]) -> State:
-        held, size, calls = state.held, state.report.size, state.report.oracle_calls + 1
+        held, calls = state.held, state.report.oracle_calls + 1
         x = state.centre + state.root @ held.point
-        survey = held.survey(problem.fn(x))
+        values = problem.fn(x)
+        survey = held.survey(values)
+        # x minimises the pieces under the weights so far, unless a masked one has some.
+        duals = jnp.where(jnp.any(held.taken), held.scatter(held.weights, len(values)), state.even)
+        exact = jnp.all((duals == 0) | (state.even > 0))
+        bound = jnp.where(exact, weighted_sum(duals, values), -jnp.inf)
+
         row = entry(state.slopes, survey.highest, 1) @ state.root
         held = held.enter(survey, row, running & ~survey.done)
         # Where the slopes dwarf the gap, the problem is nearly linear or full of ties. Exchanges
@@ -138,8 +144,14 @@ class Exchange(AbstractPathSolver[State]):
         gap = jnp.minimum(survey.top, state.ceiling) - state.floor
         curved = row @ row <= 4 * (x.size + 1) * gap
         go_on = curved & ~survey.done & (calls <= 4 * len(held.members))
-        result = first_result((~go_on, RESULTS.uncertified))
-        report = Report.at(x, survey.top, size=size, result=result, oracle_calls=calls)
+        report = Report.at(
+            x,
+            survey.top,
+            lower_bound=jnp.minimum(bound, survey.top),
+            size=state.report.size,
+            result=first_result((~go_on, RESULTS.uncertified)),
+            oracle_calls=calls,
+        )
         return replace(state, held=held, below=survey.below, report=report)
 
     def report(self, problem: Problem, state: State) -> Report:
@@ -165,8 +177,8 @@ class Exchange(AbstractPathSolver[State]):
         noise = 16 * jnp.finfo(x.dtype).eps * (jnp.abs(top) + steep * (steep + far))
         noise += 4 * jnp.max(held.gather(point.slack))
         clear = jnp.all((duals > 0) | (point.slack > noise))
-        firm = held.gather(state.bent) * weights > jnp.abs(noise * diagonal_of(held.inverse))
-        clear &= jnp.all(~held.taken | firm)
+        firm = weights > jnp.abs(noise * diagonal_of(held.inverse))
+        clear &= jnp.all(~held.taken | firm & (held.gather(state.even) > 0))
         return replace(
             certify(self, problem, rows, point, slope, gauge, duals > 0),
             result=first_result((~clear, RESULTS.stalled)),
