@@ -79,6 +79,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
     It follows the centres of Burke, Goldstein, Tseng and Ye, "Translational cuts for convex
     minimization", with x, the level R, the slacks s and the weights λ as separate unknowns. Each
     step factorises one dense matrix with a row for each variable. The pieces must be smooth.
+    If many of them share one constant Hessian, a quicker exchange of active pieces is tried first.
     """
 
     def _first_try(self, problem: Problem, start: Start) -> Exchange | None:
