@@ -44,7 +44,7 @@ def _solve(problem: Problem, solver: AbstractSolver, start: Start, options: Opti
 
 
 def _checked(outcome: Outcome) -> Outcome:
-    """Raise on a failure. Every output and tangent reads what this returns, so it is never dead."""
+    """Raise on a failure. Each public output and tangent reads the answer, so it is never dead."""
     # Failures have the higher codes.
     result = jax.tree.map(batch_max, outcome.report.result)
     failed = ~is_any(result, RESULTS.success, RESULTS.uncertified)

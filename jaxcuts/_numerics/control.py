@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Shaped
 
 from .devices import manual_axes, vary, varying_axes
 
@@ -58,25 +58,14 @@ def fori_loop(start: int, stop: int, body: Callable[[Array, T], T], carry: T) ->
 
 
 @custom_vmap
-def batch_max(code: Int[Array, ""]) -> Int[Array, ""]:
-    """Under `vmap`, the largest code of any instance, or zero if there is none."""
-    return code
+def batch_max(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """Under `vmap`, the largest of zero and every instance's value: for a test, if any holds."""
+    return value
 
 
 @batch_max.def_vmap
-def _(axis_size: int, batched: list[bool], code: Array) -> tuple[Array, bool]:
-    return batch_max(jnp.max(code, initial=0)), False
-
-
-@custom_vmap
-def _anywhere(test: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Under `vmap`, whether the test holds for any instance."""
-    return test
-
-
-@_anywhere.def_vmap
-def _(axis_size: int, batched: list[bool], test: Array) -> tuple[Array, bool]:
-    return _anywhere(jnp.any(test)), False
+def _(axis_size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return batch_max(jnp.max(value, initial=0)), False
 
 
 @custom_vmap
@@ -100,7 +89,7 @@ def only_if(test: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
     def updated() -> T:
         return select(_given_anywhere(test), update(value), value)
 
-    return lax.cond(_anywhere(test), updated, lambda: value)
+    return lax.cond(batch_max(test), updated, lambda: value)
 
 
 def select(test: Bool[Array, ""], if_true: T, if_false: T) -> T:
