@@ -60,6 +60,13 @@ def decompose(points, solver):
 
 def conic(points, solver):
     cone = jc.cones.SecondOrder()
+    return jc.conic(
+        points[:, 0], points[None, :, 1], points[1, :1], cone, solver=solver, throw=False
+    )
+
+
+def conic_by_function(points, solver):
+    cone = jc.cones.SecondOrder()
     return jc.conic(points[:, 0], first, points[1, :1], cone, solver=solver, throw=False)
 
 
@@ -98,7 +105,13 @@ def test_it_traces_inside_shard_map_with_no_word_between_devices(entry, solver):
 
 @pytest.mark.parametrize(
     ("entry", "solver"),
-    [*CASES, (minimise, jc.ProximalACCPM), (find_point, jc.ProximalACCPM)],
+    [
+        # With a matrix, `conic` has no function whose traces could be counted.
+        *(case for case in CASES if case[0] is not conic),
+        (conic_by_function, jc.SmoothedRadial),
+        (minimise, jc.ProximalACCPM),
+        (find_point, jc.ProximalACCPM),
+    ],
     ids=lambda case: case.__name__,
 )
 def test_no_solver_is_traced_again_for_new_data_or_a_new_tolerance(entry, solver):

@@ -92,6 +92,11 @@ def test_a_batch_on_another_axis_that_shares_a_parameter():
         np.testing.assert_allclose(one, other, atol=1e-6)
 
 
+def test_an_empty_batch():
+    values, slopes = jax.vmap(jax.value_and_grad(lambda a: solved(a, throw=False)))(MANY[:0])
+    assert values.shape == slopes.shape == (0,)
+
+
 @pytest.mark.parametrize("size", [0, 1])
 def test_the_smallest_batches(size):
     found = jax.grad(lambda scale: jax.vmap(solved)(scale * MANY[:size]).sum())(1.0)
