@@ -196,6 +196,13 @@ def test_a_failure_raises_even_where_its_value_is_unused(transform):
     jax.effects_barrier()
 
 
+@pytest.mark.parametrize("field", ["weights", "success", "lower_bound", "stats"])
+def test_a_failure_raises_whichever_field_is_read(field):
+    program = jax.jit(jax.vmap(lambda a: getattr(jc.minimax(pieces, 0.0, a), field)))
+    with pytest.raises(Exception, match="nonfinite"):
+        jax.block_until_ready(program(SPOILED[0]))
+
+
 def test_no_tracer_leaks_and_no_nan_escapes():
     def solve(a):
         return jc.minimax(lambda x, _: pieces(x, a), 0.0, lower=-a).x

@@ -7,11 +7,10 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from .._numerics.control import batch_max, checking_leaks
+from .._numerics.control import zero_unless
 from .._numerics.devices import per_device
 from .instance import as_instance
 from .loop import Options, Outcome, run
@@ -20,6 +19,7 @@ from .report import Duals, Scalar, Start, Vector
 from .results import RESULTS, is_any
 from .sensitivity import solution_tangent
 from .solver import AbstractSolver
+from .throw import checked
 
 T = TypeVar("T")
 
@@ -35,42 +35,12 @@ def _solve(problem: Problem, solver: AbstractSolver, start: Start, options: Opti
     # Some accelerators multiply float32 matrices with half of the digits unless told otherwise.
     with jax.default_matmul_precision("highest"):
         outcome = as_instance(lambda: run(problem, solver, start, options))
-    if not options.throw:
-        return outcome
-    # These are never read alone. Left out of the check, they cost nothing unless they are read.
-    private = {name: getattr(outcome.report, name) for name in ("active", "evidence", "memory")}
-    outcome = _checked(replace(outcome, report=replace(outcome.report, **dict.fromkeys(private))))
-    return replace(outcome, report=replace(outcome.report, **private))
-
-
-def _checked(outcome: Outcome) -> Outcome:
-    """Raise on a failure. Each public output and tangent reads the answer, so it is never dead."""
-    # Failures have the higher codes.
-    result = jax.tree.map(batch_max, outcome.report.result)
-    failed = ~is_any(result, RESULTS.success, RESULTS.uncertified)
-    if not checking_leaks():
-        return result.error_if(outcome, failed)
-
-    # Equinox's check has the clearer message, but it keeps the caller's frames, which the leak
-    # checker reports.
-    (code,), structure = jax.tree.flatten(result)
-
-    def check(failed: Array, code: Array) -> np.ndarray:
-        if failed:
-            raise RuntimeError(RESULTS[structure.unflatten([np.asarray(code)])])
-        return np.ones((), bool)
-
-    passed = jax.pure_callback(check, jax.ShapeDtypeStruct((), bool), failed, code)
-    return _zero_unless(passed, outcome)
+    return checked(outcome) if options.throw else outcome
 
 
 def _gate(usable: Bool[Array, ""], tree: PyTree) -> PyTree:
     """The same values, through which no derivative passes unless `usable`."""
     return jax.tree.map(lambda leaf: jnp.where(usable, leaf, lax.stop_gradient(leaf)), tree)
-
-
-def _zero_unless(usable: Bool[Array, ""], tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.where(usable, leaf, jnp.zeros_like(leaf)), tree)
 
 
 @_solve.def_jvp
@@ -112,7 +82,7 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
             # Both ends are masked: in reverse mode a failed instance turns even a zero into NaN,
             # which would reach a parameter that it shares with the rest of its batch.
             data = _gate(usable, [leaves[place] for place in places])
-            return tangent(data, _zero_unless(usable, data_dot), *more)
+            return tangent(data, zero_unless(usable, data_dot), *more)
 
         return as_instance(masked, data_dot, *more, linear=True)
 
@@ -139,4 +109,4 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
     report_dot = replace(no_tangent.report, objective=objective_dot)
     if options.differentiate == "all":
         report_dot = replace(report_dot, x=x_dot, duals=duals_dot)
-    return outcome, replace(no_tangent, report=_zero_unless(usable, report_dot))
+    return outcome, replace(no_tangent, report=zero_unless(usable, report_dot))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._numerics.control import only_if, packed_while_loop, select
+from .._numerics.control import only_if, packed_while_loop, select, zero_unless
 from .instance import as_instance
 from .problem import Problem
 from .progress import show_progress
@@ -166,7 +166,7 @@ def _or_else(tried: Outcome, in_full: Callable[[], Outcome]) -> Outcome:
     # As an instance, the branch gets kernels of its own.
     outcome = only_if(failed, lambda _: as_instance(in_full), tried)
     # One that is not used may hold NaN, which `jax_debug_nans` would report.
-    inverse = select(inverse.usable & ~failed, inverse, jax.tree.map(jnp.zeros_like, inverse))
+    inverse = zero_unless(inverse.usable & ~failed, inverse)
     return replace(outcome, report=replace(outcome.report, evidence=inverse))
 
 

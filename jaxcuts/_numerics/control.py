@@ -97,6 +97,11 @@ def select(test: Bool[Array, ""], if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(test, a, b), if_true, if_false)
 
 
+def zero_unless(test: Bool[Array, ""], tree: T) -> T:
+    """The same leaves where `test` holds, and else zeros."""
+    return select(test, tree, jax.tree.map(jnp.zeros_like, tree))
+
+
 def entry(array: Array, index: Array, axis: int = 0) -> Array:
     """Indexing, without the operations that allow for a negative index."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
