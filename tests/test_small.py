@@ -88,6 +88,12 @@ def test_products(left, right, summed):
     np.testing.assert_allclose(found, np.tensordot(left, right, summed), atol=1e-12)
 
 
+def test_parts_keep_their_order_in_one_vector():
+    parts = [RNG.normal(size=length) for length in (3, 40, 1, 7)]
+    found = in_small_forms(lambda *parts: jnp.concatenate(parts), *parts)
+    np.testing.assert_array_equal(found, np.concatenate(parts))
+
+
 @pytest.mark.skipif(not hasattr(lax, "stack"), reason="This JAX stacks by concatenating.")
 def test_scalars_keep_their_places_in_a_stack():
     entries = np.array([2.0, np.nan, -np.inf, 5.0])

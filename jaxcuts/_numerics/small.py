@@ -187,7 +187,11 @@ def _dot(summed: Axes, left: Array, right: Array) -> Array:
         return _inner_products(*rows)
     # A matrix that is stored in its own shape serves its other readers too.
     if leading:
-        return written_out(vector) @ written_out(written_out(matrix).reshape(length, -1))
+        matrix = written_out(written_out(matrix).reshape(length, -1))
+        if max(matrix.shape) <= SHORT:
+            # XLA's own product takes the columns past its last whole register one by one.
+            return jnp.sum(vector[:, None] * matrix, axis=0)
+        return written_out(vector) @ matrix
     if axes == list(range(matrix.ndim - len(axes), matrix.ndim)):
         return written_out(written_out(matrix).reshape(-1, length)) @ written_out(vector)
     if len(axes) == 1 and axes[0] < matrix.ndim - 1 and length <= SHORT:
@@ -222,6 +226,9 @@ def small_form(equation: Any) -> Form | None:
     name, params = equation.primitive.name, equation.params
     if name == "stack" and equation.outvars[0].aval.ndim == 1 and len(equation.invars) <= 2 * SHORT:
         return _vector_of
+    if name == "concatenate" and len(equation.invars) > 2 and equation.outvars[0].aval.ndim == 1:
+        # Joined with its readers, it would choose a part anew for each entry.
+        return lambda *parts: written_out(lax.concatenate(parts, 0))
     if name == "unstack" and equation.invars[0].aval.ndim == 1:
         return _entries_of
     if name == "jit" and params["name"] == "jaxcuts_inverse_root":
