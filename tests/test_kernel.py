@@ -114,6 +114,40 @@ def test_a_matrix_passes_through_a_branch(rare):
     np.testing.assert_allclose(jax.jit(lambda *b: in_kernels(function, *b))(a, rare), expected)
 
 
+PICKS = {
+    "an instance": lambda batch, k: batch[k],
+    "a part of one": lambda batch, k: lax.dynamic_slice(batch, (k, 1, 0), (1, 2, 3))[0],
+    "across them": lambda batch, k: batch[:, k],
+    "of a product": lambda batch, k: (2 * batch)[k],
+    "a fixed one": lambda batch, k: lax.dynamic_index_in_dim(batch, 2, keepdims=False),
+    "twice": lambda batch, k: batch.reshape(2, 2, 4, 3)[k // 2][k % 2],
+}
+
+
+@pytest.mark.parametrize("name", PICKS)
+def test_data_picked_in_a_loop_reach_products_and_branches(name):
+    def step(switch, batch, k, x):
+        data = PICKS[name](batch, k)
+        waits, ones = 3 * data, jnp.ones((2, 3)) * x[None, :]
+        branches = [
+            lambda: data.sum(0),
+            lambda: (ones * data[:2]).sum(0),
+            lambda: lax.platform_dependent(data[0], cpu=lambda row: -row, default=jnp.exp),
+        ]
+        return switch(k % 3, branches) + (data @ x) @ waits / 9
+
+    def function(batch, x):
+        return lax.while_loop(
+            lambda c: c[0] < 4, lambda c: (c[0] + 1, step(lax.switch, batch, *c)), (0, x)
+        )[1]
+
+    batch, x = np.random.default_rng(0).normal(size=(4, 4, 3)), np.array([0.1, -0.2, 0.3])
+    found = jax.jit(lambda *both: in_kernels(function, *both))(batch, x)
+    for k in range(4):
+        x = step(lambda k, branches: branches[k](), batch, k, x)
+    np.testing.assert_allclose(found, x, 1e-12)
+
+
 @pytest.mark.parametrize("passes", [0, 3])
 def test_a_call_to_the_host_is_neither_moved_nor_merged_nor_dropped(passes):
     calls = []

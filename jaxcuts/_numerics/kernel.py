@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 from jax.experimental import xla_metadata
+from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from .interpret import bind, programs
@@ -89,10 +90,29 @@ def _iterate(loop: Loop, start: list[Any], known: Known, inside: bool) -> list[A
     return lax.while_loop(lambda c: run(loop.test, c)[0], lambda c: run(loop.body, c), start)
 
 
+def _branch(equation: Any, operands: list[Any], known: Known) -> list[Array]:
+    """A `cond`, where the branch that is taken makes the operands that are not stored."""
+    index, *rest = operands
+    slots = list(dict.fromkeys(stored(rest)))
+    arrays = _read(known, slots)
+
+    def opened(program: Any, *arrays: Array) -> list[Array]:
+        return core.jaxpr_as_fun(program)(*_read(dict(zip(slots, arrays, strict=True)), rest))
+
+    trace = jax.make_jaxpr(opened, static_argnums=0)
+    branches = tuple(trace(program, *arrays) for program in equation.params["branches"])
+    equation = equation.replace(params=equation.params | {"branches": branches})
+    return bind(equation, [*_read(known, [index]), *arrays])
+
+
 def _compute(steps: list[Step], known: Known, inside: bool) -> None:
     for equation, operands, results, loop in steps:
-        operands = _read(known, operands)
-        values = _iterate(loop, operands, known, inside) if loop else bind(equation, operands)
+        if loop:
+            values = _iterate(loop, _read(known, operands), known, inside)
+        elif equation.primitive.name == "cond":
+            values = _branch(equation, operands, known)
+        else:
+            values = bind(equation, _read(known, operands))
         known.update(zip(results, values, strict=True))
 
 

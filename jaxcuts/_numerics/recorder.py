@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from .interpret import at_source, evaluate
+from .picks import batch_and_place, flat_copy, picked_again
 from .small import Form, is_small_matrix, small_form, written_out
 from .steps import Block, Loop, Slot, Step, stored
 from .tall import on_its_side
@@ -59,12 +60,19 @@ def _handed_back(branches: Any, operands: list[Any]) -> list[Slot]:
 
 
 def _live(steps: list[Step], outputs: list[Any]) -> Block:
-    needed, kept = set(stored(outputs)), []
-    for step in reversed(steps):
-        if step.equation.effects or needed.intersection(step.results):
-            needed.update(step.reads())
-            kept.append(step)
-    return Block(kept[::-1], outputs)
+    """The steps that are needed. Each waits past any branch that does not read it.
+
+    It then shares a kernel with its readers, and need not be stored.
+    """
+    due, kept = dict.fromkeys(stored(outputs), len(steps)), []
+    for place, step in reversed(list(enumerate(steps))):
+        times = [due[slot] for slot in step.results if slot in due]
+        if step.equation.effects or times:
+            fixed = step.equation.effects or step.equation.primitive.name == "cond"
+            time = place if fixed else min(times)
+            due.update({slot: min(time, due.get(slot, time)) for slot in step.reads()})
+            kept.append((time, place))
+    return Block([steps[place] for _, place in sorted(kept)], outputs)
 
 
 class _Recorder:
@@ -92,6 +100,7 @@ class _Recorder:
             # Else a rare branch that calls LAPACK chooses the order, and every pass transposes.
             for slot in _handed_back(params["branches"], operands[1:]):
                 self._apply(equation, written_out, [slot], [slot.aval])
+            operands = [picked_again(operand) for operand in operands]
         if (rewritten := on_its_side(equation, operands)) is not None:
             form, sources = rewritten
             return self._apply(equation, form, sources, [slot.aval for slot in sources], form)
@@ -131,6 +140,9 @@ class _Recorder:
         name = equation.primitive.name
         if name not in BARRIERS:
             operands = [self._latest(operand) for operand in operands]
+        elif name == "layout_constraint" and (pick := batch_and_place(operands[0])):
+            copy = self._apply(equation, flat_copy, pick, [slot.aval for slot in pick], flat_copy)
+            self._written[operands[0]], operands = copy[0], copy
         slots = [operand for operand in operands if isinstance(operand, Slot)]
         depth = max((slot.depth for slot in slots), default=0)
         key = (equation.primitive, *equation.params.items(), *map(_identity, operands))

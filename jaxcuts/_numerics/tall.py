@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .interpret import bind
+from .picks import is_data
 from .small import SHORT, Form, is_small_matrix, reduce_along, written_out
 from .steps import Slot
 
@@ -34,14 +35,6 @@ def _follows(slot: Slot, depth: int) -> bool:
     return fresh and (name in ENTRYWISE or name == "broadcast_in_dim")
 
 
-def _is_data(slot: Slot) -> bool:
-    """Whether the slot is an input, or one instance of it, whose transpose has many readers."""
-    if slot.maker is None:
-        return slot.depth == 0
-    picks = slot.maker.equation.primitive.name in ("dynamic_slice", "squeeze")
-    return picks and isinstance(whole := slot.maker.operands[0], Slot) and _is_data(whole)
-
-
 def _sources(matrix: Slot) -> list[Slot] | None:
     """The slots at which the steps to `matrix` begin, or `None` if it is not worth transposing."""
     found, waiting = {}, [matrix]
@@ -51,8 +44,9 @@ def _sources(matrix: Slot) -> list[Slot] | None:
             waiting += slot.maker.operands if slot.maker and found[slot] else []
     sources = [slot for slot, follows in found.items() if not follows]
     # A whole matrix that changes with each pass would cost more to transpose than it saves.
+    # The transpose of an instance's data has many readers.
     alike = [s for s in sources if (s.depth, s.aval.shape) == (matrix.depth, matrix.aval.shape)]
-    changing = not all(map(_is_data, alike))
+    changing = not all(map(is_data, alike))
     return None if waiting or changing else sources
 
 
