@@ -1,5 +1,8 @@
 """Each kind of bad or awkward problem ends with its own result. A family compiles once."""
 
+import itertools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -126,3 +129,35 @@ def test_a_tolerance_out_of_reach_points_to_float64():
             points,
             solver=jc.PrimalDualCuts(rtol=1e-10),
         )
+
+
+@both_solvers
+def test_a_long_shallow_valley_is_followed_to_its_end(solver):
+    """Its floor falls by a few hundred float32 epsilons a unit, until a wall 5,000 away."""
+
+    def walls(x, data):
+        angle, fall, level = data
+        cos, sin = jnp.cos(angle), jnp.sin(angle)
+        across, along = cos * x[0] + sin * x[1], cos * x[1] - sin * x[0]
+        sides = jnp.stack([across, -2 * across]) - fall * along
+        return level + jnp.append(sides, fall * (along - 1e4))
+
+    falls = 2e-5 * 2 ** np.arange(5)
+    grid = np.float32(list(itertools.product(np.linspace(0.1, 1.4, 12), falls, [2, 20, 1e3, 1e4])))
+    start = np.ones(2, np.float32)
+    sol = jax.vmap(lambda data: jc.minimax(walls, start, data, solver=solver, throw=False))(grid)
+    least = grid[:, 2] - 5e3 * grid[:, 1]
+    # The tolerance, and the rounding of the pieces so far out.
+    near = sol.objective - least <= 1e-4 * grid[:, 2] + 2e-3
+    assert np.all(near | ~sol.success) and np.mean(sol.success) > 0.95
+
+
+def test_x_stays_near_where_the_minimisers_stretch_to_infinity():
+    """Eight half-spaces in ten variables always meet, so the least violation is zero."""
+
+    def violations(x, data):
+        return jnp.append(data[:, 1:] @ x + 3 * data[:, 0], 0)
+
+    data = np.random.default_rng(0).normal(size=(500, 8, 11)).astype(np.float32)
+    sol = jax.vmap(lambda data: jc.minimax(violations, np.zeros(10, np.float32), data))(data)
+    assert np.max(sol.objective) <= 1e-4 and np.quantile(np.max(np.abs(sol.x), 1), 0.9) < 1e3

@@ -167,6 +167,9 @@ def centre(
         distance = jnp.max(jnp.abs(moved - start.x)) + jnp.max(jnp.abs(step))
         # Down a long valley even a free Newton step gains only about a slack, hence the margin.
         reach = distance + 1000 * _held_back(system, stiff, away)
+        # Where its slope is near rounding, the least damping holds the step back too.
+        reach += 10 * _held_back(system, system.damping, away + step)
+        reach = first.gauge.next_reach(reach, jammed=(length == 0) & ~centred)
         # `noise` is only a ceiling on the rounding, so the steps go on while they still converge.
         decrement = jnp.sqrt(squared)
         floored = (decrement <= noise / 8) & (decrement > 0.95 * old.decrement)

@@ -37,6 +37,14 @@ class Gauge(eqx.Module):
         """The rounding error of each constraint."""
         return 4 * jnp.finfo(self.slope.dtype).eps * self.sensitivity
 
+    def next_reach(self, found: Scalar, jammed: Bool[Array, ""]) -> Scalar:
+        """At least a tenth of this reach, or all of it if the step was `jammed`.
+
+        In a narrow valley, the function's rounding can cut several steps in a row short.
+        """
+        least = self.reach * jnp.where(jammed, 1, 0.1)
+        return jnp.maximum(found, jnp.where(least < jnp.inf, least, 0))
+
 
 def constraint_slopes(rows: Rows, slopes: Array) -> Float[Array, "size constraints"]:
     """The absolute gradients of the inequalities and then the equalities."""

@@ -44,6 +44,7 @@ class System(eqx.Module):
         steep: for each variable, the size of the rows' gradients under the duals.
         factor: an upper triangular root of the matrix, on the steps that the equalities allow.
         delicate: whether the matrix was too ill-conditioned to be formed.
+        flat: whether in some direction the damping is about all the stiffness that there is.
         convex: false if the Hessian proved to be indefinite.
     """
 
@@ -60,6 +61,7 @@ class System(eqx.Module):
     steep: Vector
     factor: Square
     delicate: Bool[Array, ""]
+    flat: Bool[Array, ""]
     convex: Bool[Array, ""]
 
     def _rise(self, step: Vector) -> Stacked:
@@ -169,11 +171,12 @@ def factorise(
             return columns @ rows.equalities.basis
         return columns if rows.free is None else jnp.where(rows.free[None, :], columns, 0)
 
-    fixed, pivots = jnp.zeros(size, dtype), total
+    fixed, pivots, damped = jnp.zeros(size, dtype), total, damping
     if rows.free is not None:
         fixed = (~rows.free).astype(dtype)
         matrix = allowed(allowed(matrix).T) + identity * fixed[None, :]
         pivots = total @ allowed(identity) ** 2 + fixed
+        damped = damping @ allowed(identity) ** 2
     factor = cholesky(matrix).T
     delicate = running & ~jnp.all(diagonal_of(factor) ** 2 > 10 * size**0.5 * eps * pivots)
 
@@ -206,5 +209,6 @@ def factorise(
         steep,
         factor,
         delicate,
+        jnp.any(diagonal_of(factor) ** 2 < 100 * damped),
         convex,
     )

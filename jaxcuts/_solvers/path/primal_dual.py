@@ -60,6 +60,18 @@ def _aside(point: Point) -> Line:
     return Line(beside(point.x), still, still, point.duals, one, one, one * jnp.inf)
 
 
+def _reach(state: State, distance: Scalar, sliding: Bool[Array, ""]) -> Scalar:
+    """How far off the optimum may be. A step that the damping held back says little about it.
+
+    `sliding` means that the step, on a flat model, left much of the slope. Down a valley whose
+    slope is near rounding, the least damping allows a step only about as long as x.
+    """
+    held = jnp.minimum(distance / state.trust, 1)
+    stride = jnp.minimum((30 * distance / extent(state.point.x)) ** 2, 1000)
+    found = distance * (1 + 1000 * held + jnp.where(sliding, stride, 0))
+    return state.gauge.next_reach(found, jammed=held > 0.01)
+
+
 def _least_gap(tolerance: Scalar, total: Scalar, gap: Scalar, stuck: Int[Array, ""]) -> Scalar:
     """How low to aim the sum of dual × slack: a fiftieth of the tolerance, as a rule.
 
@@ -123,8 +135,8 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         eps = float(jnp.finfo(old.x.dtype).eps)
         slopes, hessian = rows.derivatives(problem, old.x, old.duals)
         # Damping in proportion to the slope tames a flat model, and vanishes at the optimum.
-        damping = jnp.abs(leftover(problem, rows, old, state.slope)) / state.trust
-        system = factorise(problem, rows, old, slopes, hessian, damping, running)
+        left = jnp.abs(leftover(problem, rows, old, state.slope))
+        system = factorise(problem, rows, old, slopes, hessian, left / state.trust, running)
         gauge, magnitude = measure(state.gauge, system, old, slopes)
         tolerance = self.tolerance(rows.largest_piece(old.values), gauge.size)
         least_gap = _least_gap(tolerance, old.total, state.report.gap, state.progress.stuck)
@@ -136,12 +148,13 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         line = select(blind, _aside(old), line)
         point, slope, length, calls = search(problem, rows, old, line, running)
 
-        # A step that the damping held back says little about the distance left.
-        reach = distance * (1 + 1000 * jnp.minimum(distance / state.trust, 1))
-        # Nor does a sudden short one: in a narrow valley, a few steps in a row can jam.
-        reach = jnp.maximum(reach, jnp.where(gauge.reach < jnp.inf, gauge.reach / 10, 0))
+        after = jnp.abs(leftover(problem, rows, point, slope))
+        reach = _reach(state, distance, system.flat & (jnp.max(after) > 0.1 * jnp.max(left)))
         gauge = select(blind, state.gauge, replace(gauge, reach=reach))
         there = carried(gauge, rows, slopes, old.x, point.x)
+        # The first step mostly centres, and may meet a loose tolerance before a valley shows.
+        first = jnp.where(state.gauge.reach < jnp.inf, 0, 1000 * distance)
+        there = replace(there, reach=jnp.fmax(there.reach, first))
         report = certify(self, problem, rows, point, slope, there, active, state.report)
         separated = failures.separated(problem, rows, old, slopes, gauge)
         # A step can also be lost to overflow in the equations, which is no fault of the function.
