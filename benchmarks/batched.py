@@ -20,7 +20,7 @@ import jaxcuts as jc
 from tests.workloads import WORKLOADS
 
 from . import peers
-from .timing import compile_and_time, in_turns, prepared, table, time_ratios
+from .timing import compile_and_time, compile_times, in_turns, prepared, table, time_ratios
 
 DOCS = pathlib.Path(__file__).resolve().parents[1] / "docs"
 OPENING, CLOSING = "<!-- batched -->", "<!-- end batched -->"
@@ -32,11 +32,10 @@ MOST_MISSES = 0.1
 
 
 class Timing(NamedTuple):
-    """Microseconds for an instance, the share of wrong answers, and seconds of compilation."""
+    """Microseconds for an instance, and the share of wrong answers."""
 
     micros: float
     misses: float = 0.0
-    compiling: float = 0.0
 
     def __str__(self):
         return f"{self.micros:,.0f}" + (f" ({self.misses:.0%} off)" if self.misses >= 0.005 else "")
@@ -64,12 +63,13 @@ def gradient_of(solve):
 
 
 def measure(pool, workers, name, dtype, count, gradients):
-    """The timing of each solver and of each gradient, and our gradient's cost in solves."""
+    """Each solver's and gradient's timing, and our gradient's cost in solves and compile times."""
     exact = WORKLOADS[name].sample(np.random.default_rng(0), count)
     data = jax.tree.map(lambda array: array.astype(dtype), exact)
     instances = [jax.tree.map(lambda array, i=i: array[i], exact) for i in range(count)]
     solve = ours(name, dtype)
     functions = [solve, gradient_of(lambda d: solve(d).x)][: 1 + gradients]
+    compiling = [compile_times(jax.vmap(each), data) for each in functions if gradients]
     programs = [prepared(jax.vmap(each), data) for each in functions]
     (sol, *costs), *both = in_turns(programs)
     cost = time_ratios(programs[1][0], programs[0][0]) if gradients else None
@@ -88,21 +88,22 @@ def measure(pool, workers, name, dtype, count, gradients):
     def values(x):
         return np.max(jax.vmap(WORKLOADS[name].pieces)(np.asarray(x, float), exact), axis=1)
 
-    def judged(x, seconds, compiling=0.0):
+    def judged(x, seconds):
         # Each answer is held against the certified bound, or a better answer if there is one.
         floor = np.minimum(sol.lower_bound, values(x))
         right = values(x) - floor <= ACCURACY[dtype] * (1 + np.abs(floor))
-        return Timing(1e6 * seconds / count, 1 - np.mean(right), compiling)
+        return Timing(1e6 * seconds / count, 1 - np.mean(right))
 
-    timings = {solver: judged(*run) for solver, run in runs.items()}
+    timings = {solver: judged(*run[:2]) for solver, run in runs.items()}
     if dtype == "float64" and name != "worst_group":
         methods = ["ipm", "active_set"] if name == "ball" else ["ipm"]
         tried = {method: judged(*peers.moreau(name, instances, method)) for method in methods}
         timings |= {MOREAU[method]: timing for method, timing in tried.items()}
         best = min(tried, key=lambda m: (tried[m].misses > MOST_MISSES, tried[m].micros))
         if gradients:
-            slopes["Moreau"] = *peers.moreau(name, instances, best, gradient=True), 0.0
-    return timings, {k: Timing(1e6 * run[1] / count, 0, run[2]) for k, run in slopes.items()}, cost
+            slopes["Moreau"] = peers.moreau(name, instances, best, gradient=True)
+    slopes = {solver: Timing(1e6 * run[1] / count) for solver, run in slopes.items()}
+    return timings, slopes, cost, compiling
 
 
 def speed_up(timings):
@@ -112,14 +113,13 @@ def speed_up(timings):
 
 def report(results, largest):
     rows, gradient_rows = [], []
-    for (dtype, count, name), (timings, slopes, cost) in results.items():
+    for (dtype, count, name), (timings, slopes, cost, compiling) in results.items():
         ratio = speed_up(timings)
         cells = [timings.get(solver, "") for solver in ["jaxcuts", *PEERS]]
         rows.append([name, dtype, count, *cells, "" if np.isnan(ratio) else f"{ratio:.1f}×"])
         if slopes:
-            solve, both = timings["jaxcuts"], slopes["jaxcuts"]
             cells = [slopes.get(solver, "") for solver in ("jaxcuts", "qpax", "Moreau")]
-            seconds = [f"{timing.compiling:.1f}" for timing in (solve, both)]
+            seconds = [f"{min(times):.1f}–{max(times):.1f}" for times in compiling]
             gradient_rows.append(
                 [name, *cells, "{1:.2f}× ({0:.2f}–{2:.2f})".format(*cost), *seconds]
             )

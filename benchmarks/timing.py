@@ -43,6 +43,17 @@ def prepared(function, *arguments):
     return lambda: jax.block_until_ready(jitted(*arguments)), time.perf_counter() - began
 
 
+def compile_times(function, *arguments, count=3):
+    """The times to trace, lower and compile it, each with JAX's caches emptied first."""
+    import jax
+
+    def afresh():
+        jax.clear_caches()
+        return prepared(function, *arguments)[1]
+
+    return [afresh() for _ in range(count)]
+
+
 def in_turns(programs, seconds=2.0):
     """For each `prepared` program: the answer, the least time of a call, and that of compiling."""
     calls, compiling = zip(*programs, strict=True)
