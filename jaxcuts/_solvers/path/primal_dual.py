@@ -63,8 +63,8 @@ def _aside(point: Point) -> Line:
 def _reach(state: State, distance: Scalar, sliding: Bool[Array, ""]) -> Scalar:
     """How far off the optimum may be. A step that the damping held back says little about it.
 
-    `sliding` means that the step, on a flat model, left much of the slope. Down a valley whose
-    slope is near rounding, the least damping allows a step only about as long as x.
+    `sliding` means that the step took x outward on a flat model, and left much of the slope. Down
+    a valley whose slope is near rounding, the least damping allows a step only about as long as x.
     """
     held = jnp.minimum(distance / state.trust, 1)
     stride = jnp.minimum((30 * distance / extent(state.point.x)) ** 2, 1000)
@@ -149,7 +149,9 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         point, slope, length, calls = search(problem, rows, old, line, running)
 
         after = jnp.abs(leftover(problem, rows, point, slope))
-        reach = _reach(state, distance, system.flat & (jnp.max(after) > 0.1 * jnp.max(left)))
+        outward = extent(point.x) > 1.1 * jnp.maximum(extent(old.x), state.origin)
+        sliding = system.flat & outward & (jnp.max(after) > 0.1 * jnp.max(left))
+        reach = _reach(state, distance, sliding)
         gauge = select(blind, state.gauge, replace(gauge, reach=reach))
         there = carried(gauge, rows, slopes, old.x, point.x)
         # The first step mostly centres, and may meet a loose tolerance before a valley shows.
