@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 
 from jaxcuts._numerics.derivatives import jacobian
+from jaxcuts._numerics.interpret import equations
 
 CUBE = np.random.default_rng(0).normal(size=(4, 4, 4))
 SQUARE = CUBE[0]
@@ -22,6 +23,10 @@ FUNCTIONS = {
     "pieces": lambda x: jnp.concatenate([x[1:] * x[:-1], jnp.where(x > 0, x, 0.0), x[::-1]]),
     "control flow": lambda x: lax.scan(lambda c, row: (jnp.tanh(c * row), c.sum()), x, SQUARE),
     "custom rule": lambda x: jax.nn.softplus(SQUARE @ x).mean() + jax.nn.logsumexp(x),
+    "norms": lambda x: [jnp.linalg.norm(CUBE - x[None, None], axis=k) for k in (0, 2, (1, 2))],
+    "stretched sums": lambda x: (x.sum() - SQUARE * jnp.sin(SQUARE @ x)[:, None] + x[None]).sum(1),
+    "stretched twice": lambda x: (CUBE * (jnp.cos(x @ SQUARE)[None] * SQUARE)[None]).sum((0, 2)),
+    "long sum": lambda x: sum(row[:, None] * jnp.exp(row @ x) for row in CUBE[:2].reshape(8, 4)),
     "constant": lambda x: jnp.ones(3),
 }
 
@@ -38,3 +43,21 @@ def test_first_and_second_derivatives(name):
     found, expected = map(jax.tree.leaves, both(np.array([0.3, -1.2, 0.7, 2.0])))
     for one, other in zip(found, expected, strict=True):
         np.testing.assert_allclose(one, other, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "pieces",
+    [
+        lambda x, data: jnp.linalg.norm(data - x[None, None], axis=2),
+        lambda x, data: jax.nn.softplus(jnp.sum(data * x[None, None], axis=2)),
+        lambda x, data: jnp.sum(data * jnp.outer(x, x)[None], axis=(1, 2)),
+    ],
+    ids=["norms", "products written as sums", "an outer product"],
+)
+def test_a_hessian_makes_no_array_larger_than_the_data(pieces):
+    def gradient(x):
+        return jax.grad(lambda x: jnp.sum(pieces(x, CUBE) ** 2))(x)
+
+    program = jax.make_jaxpr(lambda x: jacobian(gradient, x))(np.ones(4)).jaxpr
+    sizes = [result.aval.size for equation in equations(program) for result in equation.outvars]
+    assert max(sizes) <= CUBE.size

@@ -153,3 +153,15 @@ def test_devices_may_share_data_but_not_a_problem():
         jax.eval_shape(objective(lambda x, own: lax.psum((x - own) ** 2, "batch")), 1.5)
     shares = objective(lambda x, own: (x - own) ** 2 + lax.pmean(own, "batch"))
     assert jax.eval_shape(shares, 1.5).shape == ()
+
+
+def test_norms_of_differences_that_vary_over_the_devices():
+    """The least ball around (-a, 0), (a, 0) and a point between them has the radius a."""
+
+    def radius(shared, own):
+        points = shared * own * jnp.array([[-1.0, 0.0], [1.0, 0.0], [0.0, 0.5]])
+        sol = jc.minimax(lambda x, _: jnp.linalg.norm(points - x[None], axis=1), jnp.ones(2))
+        return sol.objective + sol.x.sum()
+
+    found = jax.jit(jax.value_and_grad(spread(radius)))(2.0, jnp.arange(1.0, 5.0))
+    np.testing.assert_allclose(found, [20, 10], rtol=1e-4)

@@ -2,12 +2,12 @@
 
 Forward mode pushes every column of the identity through the linearised function, so the Jacobian
 of `A @ x`, or of `sum((points - x) ** 2, 1)`, costs a factor of x's size more than it need. Here
-a tangent stays diagonal for as long as the operations allow.
+a tangent keeps one of the forms in `tangents` for as long as the operations allow.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,32 +15,13 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .interpret import bind, evaluate
+from .tangents import Dense, Diagonal, Stretched, Tangent, Terms, parts_of, total
 
 #: Linear operations that treat each entry alone.
 ENTRYWISE = {"add", "add_any", "convert_element_type", "div", "mul", "neg", "select_n", "sub"}
-
-
-class Diagonal(NamedTuple):
-    """Tangents, of which number k is `value` where the index on `axis` is k, and zero elsewhere."""
-
-    value: Array
-    axis: int
-    #: Whether they are the identity matrix itself.
-    unit: bool = False
-
-
-class Dense(NamedTuple):
-    """Tangents, stacked on the last axis, where a matrix that multiplies x has them already."""
-
-    value: Array
-
-
-def _dense(tangent: Diagonal | Dense) -> Array:
-    if isinstance(tangent, Dense):
-        return tangent.value
-    shape = (*tangent.value.shape, tangent.value.shape[tangent.axis])
-    own, along = (lax.broadcasted_iota(jnp.int32, shape, k) for k in (len(shape) - 1, tangent.axis))
-    return jnp.where(own == along, tangent.value[..., None], 0)
+#: Operations that only move entries about, or add them up along an axis.
+MOVES = {"broadcast_in_dim", "reduce_sum", "reshape", "slice", "squeeze", "transpose"}
+SCALINGS = {"div", "mul", "neg"}
 
 
 def moved_axis(equation: Any, shape: tuple[int, ...], axis: int) -> int | None:
@@ -105,28 +86,81 @@ def _sparing(equation: Any, operands: list[Any], tangents: list[Diagonal]) -> An
     return None if moved is None else Diagonal(bind(equation, values)[0], moved)
 
 
+def _stretched(stack: Array, axes: Any, value: Array) -> Stretched:
+    """The stack's axes become these axes of `value`."""
+    new = [k for k in range(value.ndim) if k not in axes]
+    return Stretched(value, jnp.expand_dims(stack, new))
+
+
+def _added(equation: Any, operands: list[Tangent]) -> Tangent | None:
+    """A sum or difference, or `None` if one side is written out in full already."""
+    result, terms = equation.outvars[0].aval, []
+    sides = list(zip(operands, equation.invars, strict=True))
+    if any(isinstance(side, Dense) and atom.aval.shape == result.shape for side, atom in sides):
+        return None
+    for place, (side, atom) in enumerate(sides):
+        for part in parts_of(side):
+            if isinstance(part, Dense):
+                part = Stretched(jnp.ones_like(part.value, shape=()), part.value)
+            value = jnp.broadcast_to(part.value, result.shape)
+            value = -value if place == 1 and equation.primitive.name == "sub" else value
+            if isinstance(part, Diagonal):
+                terms.append(Diagonal(value, part.axis))
+            else:
+                terms.append(_stretched(part.stack, range(atom.aval.ndim), value))
+    return total(terms)
+
+
+def _mapped(equation: Any, operands: list[Any], side: int) -> Tangent | None:
+    """The result where only this operand moves, or `None` if it must be written out."""
+    name, tangent = equation.primitive.name, operands[side]
+    before, after = equation.invars[side].aval, equation.outvars[0].aval
+
+    def given(operand: Any) -> list[Any]:
+        return [operand if k == side else each for k, each in enumerate(operands)]
+
+    if isinstance(tangent, Terms) and name in (*SCALINGS, *MOVES, "dot_general"):
+        return total([_push(equation, given(part))[0] for part in tangent.parts])
+    if isinstance(tangent, Stretched) and name == "reduce_sum":
+        return tangent.summed(equation.params["axes"])
+    if name not in (*SCALINGS, "broadcast_in_dim"):
+        return None
+    if isinstance(tangent, Dense) and after.size > before.size:
+        tangent = Stretched(jnp.ones_like(tangent.value, shape=before.shape), tangent.value)
+    if not isinstance(tangent, Stretched):
+        return None
+    axes = equation.params.get("broadcast_dimensions", range(before.ndim))
+    return _stretched(tangent.stack, axes, bind(equation, given(tangent.value))[0])
+
+
 def _push(equation: Any, operands: list[Any]) -> list[Any]:
     name = equation.primitive.name
-    moving = [isinstance(operand, Diagonal | Dense) for operand in operands]
+    moving = [isinstance(operand, Tangent) for operand in operands]
     tangents = [operand for operand, moves in zip(operands, moving, strict=True) if moves]
     if not tangents:
         return bind(equation, operands)
     if all(isinstance(tangent, Diagonal) for tangent in tangents):
         if (result := _sparing(equation, operands, tangents)) is not None:
             return [result]
+    if len(tangents) == 1:
+        if (result := _mapped(equation, operands, moving.index(True))) is not None:
+            return [result]
+    elif name in ("add", "add_any", "sub"):
+        if (result := _added(equation, operands)) is not None:
+            return [result]
     # `vmap` would move the tangents' axis to the front, at the price of a transposed copy.
     if name == "reduce_sum":
-        return [Dense(bind(equation, [_dense(tangents[0])])[0])]
+        return [Dense(bind(equation, [tangents[0].dense()])[0])]
     if name == "dot_general" and len(tangents) == 1:
         side = moving.index(True)
-        operands = [_dense(each) if k == side else each for k, each in enumerate(operands)]
+        operands = [each.dense() if k == side else each for k, each in enumerate(operands)]
         summed, shared = equation.params["dimension_numbers"]
         # The tangents' axis is the last free one of its operand.
         after = 0 if side else jnp.ndim(operands[1]) - len(summed[1]) - len(shared[1])
         return [Dense(jnp.moveaxis(bind(equation, operands)[0], -1 - after, -1))]
     if name in ENTRYWISE:
         stacks = [
-            _dense(operand) if moves else jnp.asarray(operand, variable.aval.dtype)[..., None]
+            operand.dense() if moves else jnp.asarray(operand, variable.aval.dtype)[..., None]
             for operand, moves, variable in zip(operands, moving, equation.invars, strict=True)
         ]
         return [Dense(bind(equation, list(jnp.broadcast_arrays(*stacks)))[0])]
@@ -136,7 +170,7 @@ def _push(equation: Any, operands: list[Any]) -> list[Any]:
         pairs = zip(operands, moving, strict=True)
         return bind(equation, [next(supply) if moves else operand for operand, moves in pairs])
 
-    results = jax.vmap(on)(*(jnp.moveaxis(_dense(tangent), -1, 0) for tangent in tangents))
+    results = jax.vmap(on)(*(jnp.moveaxis(tangent.dense(), -1, 0) for tangent in tangents))
     return [Dense(jnp.moveaxis(result, 0, -1)) for result in results]
 
 
@@ -149,8 +183,8 @@ def jacobian(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> P
         Diagonal(jnp.ones_like(x), 0, True) if x.size > 1 else Dense(jnp.ones_like(x)[:, None])
     )
     results = [
-        _dense(result)
-        if isinstance(result, Diagonal | Dense)
+        result.dense()
+        if isinstance(result, Tangent)
         else jnp.broadcast_to(jnp.expand_dims(result, -1), (*jnp.shape(result), x.size))
         for result in evaluate(program, [identity], _push)
     ]

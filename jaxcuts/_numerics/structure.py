@@ -10,7 +10,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend import core
 from jaxtyping import Array, Float, PyTree
 
-from .derivatives import ENTRYWISE, moved_axis
+from .derivatives import ENTRYWISE, MOVES, moved_axis
 from .interpret import evaluate
 
 
@@ -39,8 +39,6 @@ def is_affine(function: Callable[[Array], Array], x: Float[Array, " size"]) -> b
     return not depends_on_input(lambda point: jax.jvp(function, (point,), (x,))[1], x)
 
 
-#: Operations that only move entries about, or add them up along an axis.
-MOVES = {"broadcast_in_dim", "reduce_sum", "reshape", "slice", "squeeze", "transpose"}
 COPIES = {"copy", "jaxcuts_cast", "pvary"}
 #: No kink can be made from these.
 SMOOTH = {*ENTRYWISE, *MOVES, *COPIES} | set(
