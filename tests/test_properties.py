@@ -176,6 +176,15 @@ def test_a_valley_too_narrow_for_float32_ends_honestly(case, seed):
     assert result_name(sol.result) in ("success", "stalled", "max_steps")
 
 
+@pytest.mark.parametrize("solver", [jc.PrimalDualCuts(), jc.TranslationalCuts()])
+def test_overshooting_an_optimum_millions_away_is_not_taken_for_unboundedness(solver):
+    family = planted.Minimax(4, constrained=False)
+    data = family.make(Traits.valley(1203145), "float32")
+    starts = np.float32(data["x0"] + np.random.default_rng(0).normal(size=(300, 4)))
+    sol = jax.vmap(lambda x0: family.solve(data | {"x0": x0}, solver=solver, throw=False))(starts)
+    assert not np.any(sol.result == jc.RESULTS.unbounded)
+
+
 def zero_at_start(data):
     return data | {"value": data["value"] - pieces(data["x0"], data).max()}
 

@@ -169,7 +169,9 @@ class PrimalDualCuts(AbstractPathSolver[State]):
             nonconvex |= ~blind & failures.below_tangent(
                 system, old, point.x, point.values, length * line.values, magnitude + gauge.size
             )
-        travelled = jnp.where(running & report.feasible, extent(point.x) / state.origin, 0)
+        # A step that overshoots a distant optimum also sets out along a falling ray.
+        fell = (length == line.longest) & (report.objective < state.progress.objective)
+        travelled = jnp.where(running & report.feasible & fell, extent(point.x) / state.origin, 0)
         solved = problem.is_solved(report, self.tolerance(report.objective, gauge.size))
         result = first_result(
             (nonconvex, RESULTS.nonconvex),
