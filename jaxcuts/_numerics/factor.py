@@ -13,8 +13,13 @@ def cholesky(matrix: Square) -> Square:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
+def upper_factor(matrix: Square) -> Square:
+    """Its transpose for `cho_solve`, with no pass to clear what lies below the diagonal."""
+    return lax.linalg.cholesky_p.bind(matrix).T
+
+
 def cho_solve(factor: Square, target: Float[Array, " size"]) -> Float[Array, " size"]:
-    """The solution for the matrix `factor.T @ factor`, where `factor` is upper triangular."""
+    """The solution for the matrix `factor.T @ factor`, where only the upper triangle is read."""
     half = lax.linalg.triangular_solve(factor, target, left_side=True, transpose_a=True)
     return lax.linalg.triangular_solve(factor, half, left_side=True)
 

@@ -125,16 +125,17 @@ def runs_away(
         blur = jnp.maximum(100 * eps, 100 / travelled)
         ray = step / jnp.max(jnp.abs(step))
         ray = jnp.where(jnp.abs(ray) > blur, ray, 0)
-        change = rows.with_bounds(system.problem, ray @ slopes, ray)
-        noise = blur * rows.pad(jnp.abs(ray) @ jnp.abs(slopes))
+        terms = ray[:, None] * slopes
+        change = rows.with_bounds(system.problem, jnp.sum(terms, 0), ray)
+        noise = blur * rows.pad(jnp.sum(jnp.abs(terms), 0))
         falls = jnp.all((rows.piece == 0) | (change < -noise))
         endless = jnp.all(change <= noise)
         if rows.equalities is not None:
             matrix = rows.equalities.matrix
             endless &= jnp.all(jnp.abs(matrix @ ray) <= blur * jnp.abs(matrix) @ jnp.abs(ray))
         if hessian is not None:
-            size = jnp.abs(ray) @ jnp.abs(hessian) @ jnp.abs(ray)
-            endless &= ray @ hessian @ ray <= jnp.maximum(100 * eps, blur**2) * size
+            terms = ray[:, None] * hessian * ray[None, :]
+            endless &= jnp.sum(terms - jnp.maximum(100 * eps, blur**2) * jnp.abs(terms)) <= 0
         return falls & (endless | (travelled > min(1e30, eps**-2)))
 
     # Short steps far from the start are closing in on a distant optimum.

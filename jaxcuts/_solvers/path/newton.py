@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ..._core.problem import Problem
 from ..._core.report import Scalar, Vector
 from ..._numerics.control import only_if
-from ..._numerics.factor import Square, cho_solve, cholesky, diagonal_of, semidefinite_root
+from ..._numerics.factor import Square, cho_solve, diagonal_of, semidefinite_root, upper_factor
 from .rows import Point, Rows, Slopes, Stacked, extent
 
 
@@ -42,7 +42,7 @@ class System(eqx.Module):
         scaled: each smooth row's gradient, less the mean for a piece, times `sqrt(stiffness)`.
         diagonal: the damping plus the stiffness of the bounds.
         steep: for each variable, the size of the rows' gradients under the duals.
-        factor: an upper triangular root of the matrix, on the steps that the equalities allow.
+        factor: its upper triangle is a root of the matrix, on the steps that the equalities allow.
         delicate: whether the matrix was too ill-conditioned to be formed.
         flat: whether in some direction the damping is about all the stiffness that there is.
         convex: false if the Hessian proved to be indefinite.
@@ -115,7 +115,7 @@ class System(eqx.Module):
             # A blunter factor, or the correction would take as long a step, and err as much.
             matrix = self.factor.T @ self.factor
             blunt = 10 * len(matrix) * jnp.finfo(matrix.dtype).eps * diagonal_of(matrix)
-            factor = cholesky(matrix + jnp.diag(blunt)).T
+            factor = upper_factor(matrix + jnp.diag(blunt))
             new = self._direction(replace(self, factor=factor).invert(-left), old.duals)
             return Direction(
                 old.step + new.step, old.rise + new.rise, old.level + new.level, new.duals
@@ -177,19 +177,19 @@ def factorise(
         matrix = allowed(allowed(matrix).T) + identity * fixed[None, :]
         pivots = total @ allowed(identity) ** 2 + fixed
         damped = damping @ allowed(identity) ** 2
-    factor = cholesky(matrix).T
+    factor = upper_factor(matrix)
     delicate = running & ~jnp.all(diagonal_of(factor) ** 2 > 10 * size**0.5 * eps * pivots)
 
     def orthogonally(_: tuple[Square, Array]) -> tuple[Square, Array]:
         # The roots are stacked and never multiplied out, which doubles the digits that survive.
-        blocks, convex, ridge = [scaled.T], jnp.asarray(True), diagonal
+        blocks, convex, ridge = [scaled], jnp.asarray(True), diagonal
         if hessian is not None:
             # A nearly linear function's Hessian is a difference of larger terms, and may be
             # indefinite by their rounding. The least damping covers that.
             curved, convex = semidefinite_root(hessian + jnp.diag(least))
-            blocks, ridge = [*blocks, curved.T], jnp.maximum(diagonal - least, 0)
+            blocks, ridge = [*blocks, curved], jnp.maximum(diagonal - least, 0)
         ridge += eps**1.75 * spread
-        stacked = allowed(jnp.concatenate([*blocks, jnp.diag(jnp.sqrt(ridge))]))
+        stacked = allowed(jnp.concatenate([*blocks, jnp.diag(jnp.sqrt(ridge))], axis=1).T)
         if rows.free is not None:
             stacked = jnp.concatenate([stacked, jnp.diag(fixed)])
         return jnp.linalg.qr(stacked, mode="r"), convex

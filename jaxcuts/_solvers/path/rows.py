@@ -5,6 +5,7 @@ from dataclasses import replace
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._core.problem import Problem
@@ -163,7 +164,7 @@ def extent(x: Vector) -> Float[Array, ""]:
 
 def beside(x: Vector) -> Vector:
     """A tiny step off a point with no derivative, such as 0 for a norm, where users start."""
-    pattern = jnp.sin(jnp.arange(1, x.size + 1, dtype=x.dtype))
+    pattern = np.sin(np.arange(1, x.size + 1)).astype(x.dtype)
     return float(jnp.finfo(x.dtype).eps) ** 0.75 * extent(x) * pattern
 
 
