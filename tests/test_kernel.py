@@ -104,6 +104,27 @@ def test_a_tall_matrix_in_a_loop_gives_what_numpy_gives(name):
     assert ("(tensor<3x50xf64>, tensor<50xf64>)" in rewritten.lower(points, x).as_text()) == turned
 
 
+SUMS = {
+    "last axis": (True, lambda xp, a: (a * a[0, 0][None, None]).sum(2)),
+    "vector first": (True, lambda xp, a: (-xp.broadcast_to(a[0, 0], a.shape) * a).sum(2)),
+    "last two": (True, lambda xp, a: (a * a[1][None]).sum((2, 1))),
+    "first two": (True, lambda xp, a: (a * a[:, :, 3:4]).sum((0, 1))),
+    "another axis": (False, lambda xp, a: (a * a[0, 0][None, :, None]).sum(2)),
+    "too few axes": (False, lambda xp, a: (a * a[0, 0][None, None]).sum((1, 2))),
+    "two vectors": (False, lambda xp, a: (a * (a[:1, :1] + a[:, :1, :1])).sum(2)),
+    "a transposed one": (False, lambda xp, a: (a * xp.broadcast_to(a[0, 0], a.shape).T).sum(2)),
+}
+
+
+@pytest.mark.parametrize("name", SUMS)
+def test_a_sum_becomes_a_product_only_if_it_is_one(name):
+    product, function = SUMS[name]
+    cube = np.random.default_rng(0).normal(size=(12, 12, 12))
+    rewritten = jax.jit(lambda a: in_kernels(lambda a: function(jnp, a), a))
+    np.testing.assert_allclose(rewritten(cube), function(np, cube), atol=1e-12)
+    assert ("dot_general" in operations(rewritten.trace(cube).jaxpr)) == product
+
+
 @pytest.mark.parametrize("rare", [False, True])
 def test_a_matrix_passes_through_a_branch(rare):
     def function(a, rare):

@@ -12,6 +12,7 @@ import numpy as np
 
 from .interpret import at_source, evaluate
 from .picks import batch_and_place, flat_copy, picked_again
+from .products import as_product
 from .small import Form, is_small_matrix, small_form, written_out
 from .steps import Block, Loop, Slot, Step, stored
 from .tall import on_its_side
@@ -21,6 +22,8 @@ CHEAP = frozenset(
     """add and broadcast_in_dim convert_element_type eq ge gt iota jaxcuts_cast le lt mul ne neg not
     or pvary reshape select_n squeeze sub transpose""".split()
 )
+#: So it does for these where they keep the size.
+VIEWS = ("broadcast_in_dim", "reshape")
 BARRIERS = ("layout_constraint", "optimization_barrier")
 
 
@@ -101,7 +104,7 @@ class _Recorder:
             for slot in _handed_back(params["branches"], operands[1:]):
                 self._apply(equation, written_out, [slot], [slot.aval])
             operands = [picked_again(operand) for operand in operands]
-        if (rewritten := on_its_side(equation, operands)) is not None:
+        if rewritten := on_its_side(equation, operands) or as_product(equation, operands):
             form, sources = rewritten
             return self._apply(equation, form, sources, [slot.aval for slot in sources], form)
         if (form := small_form(equation)) is None:
@@ -153,7 +156,7 @@ class _Recorder:
             slot.maker = step
         size = max((slot.size for slot in slots), default=0)
         entry = name in ("slice", "squeeze") and step.results[0].size == 1
-        if entry or (name in CHEAP and size < step.results[0].size):
+        if entry or (name in CHEAP and size < step.results[0].size + (name in VIEWS)):
             step.results[0].size, step.results[0].recipe = 1 if entry else size, step
         results = self._scopes[depth].setdefault(key, step).results
         if name in BARRIERS and len(operands) == len(slots) == 1:

@@ -165,7 +165,7 @@ def _substitute(triangle: Matrix, targets: Matrix, lower: bool, transpose: bool)
     return sweep(by_row, targets) / pivots[:, None]
 
 
-def _dot(summed: Axes, left: Array, right: Array) -> Array:
+def small_product(summed: Axes, left: Array, right: Array) -> Array:
     """`dot_general` with no batch axes, and with each operand's free axes made one."""
     # Computed in its merged shape, an operand would divide for the index of each entry.
     operands = [
@@ -188,8 +188,8 @@ def _dot(summed: Axes, left: Array, right: Array) -> Array:
     # A matrix that is stored in its own shape serves its other readers too.
     if leading:
         matrix = written_out(written_out(matrix).reshape(length, -1))
-        if max(matrix.shape) <= SHORT:
-            # XLA's own product takes the columns past its last whole register one by one.
+        if len(matrix) <= SHORT and matrix.size < LIBRARY_ENTRIES:
+            # XLA's own product stores its partial sums, and takes the last columns one by one.
             return jnp.sum(vector[:, None] * matrix, axis=0)
         return written_out(vector) @ matrix
     if axes == list(range(matrix.ndim - len(axes), matrix.ndim)):
@@ -226,9 +226,11 @@ def small_form(equation: Any) -> Form | None:
     name, params = equation.primitive.name, equation.params
     if name == "stack" and equation.outvars[0].aval.ndim == 1 and len(equation.invars) <= 2 * SHORT:
         return _vector_of
-    if name == "concatenate" and len(equation.invars) > 2 and equation.outvars[0].aval.ndim == 1:
-        # Joined with its readers, it would choose a part anew for each entry.
-        return lambda *parts: written_out(lax.concatenate(parts, 0))
+    if name == "concatenate" and len(equation.invars) > 2:
+        joined = equation.outvars[0].aval
+        if joined.ndim == 1 and joined.size <= MOST_ENTRIES:
+            # Fused with its readers, it would choose a part anew for each entry.
+            return lambda *parts: written_out(lax.concatenate(parts, 0))
     if name == "unstack" and equation.invars[0].aval.ndim == 1:
         return _entries_of
     if name == "jit" and params["name"] == "jaxcuts_inverse_root":
@@ -246,7 +248,7 @@ def small_form(equation: Any) -> Form | None:
         if not (summed[0] or shared[0]):
             return _outer
         if not shared[0] and min(map(math.prod, shapes[:2])) <= SHORT * length:
-            return lambda left, right: _dot(summed, left, right).reshape(shapes[-1])
+            return lambda left, right: small_product(summed, left, right).reshape(shapes[-1])
     elif name in REDUCTIONS:
         axes, size = params["axes"], math.prod(shapes[0])
         if not axes:
