@@ -1,6 +1,9 @@
 """Every solver is one compiled program, for any platform, that new data does not retrace."""
 
+import os
 import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -145,3 +148,31 @@ def test_a_batch_stores_only_the_results_that_are_read():
 
     # The check for failure reads the weights. A warm start needs three more such arrays.
     assert (stored(lambda sol: sol.x), stored(lambda sol: sol)) == (1, 4)
+
+
+CACHED = """
+import sys, jax, numpy as np, jaxcuts as jc
+
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.monitoring.register_event_listener(lambda event, **_: print(event))
+
+def centre(ends):
+    return jc.minimax(lambda x, ends: (x - ends) ** 2, 0.0, ends).x
+
+slopes, ends = jax.jit(jax.vmap(jax.grad(centre))), np.float32([range(8), range(2, 10)])
+np.testing.assert_allclose(slopes(ends), [[0.5, *[0] * 6, 0.5]] * 2, atol=1e-4)
+slopes(ends * np.nan).block_until_ready()
+"""
+
+
+def test_a_second_process_finds_the_program_in_the_cache_on_disk(tmp_path):
+    def run(seed):
+        command = [sys.executable, "-c", CACHED, str(tmp_path)]
+        environment = os.environ | {"PYTHONHASHSEED": seed}
+        return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+
+    first, second = run("1"), run("2")
+    assert "cache_misses" in first.stdout
+    assert "cache_hits" in second.stdout and "cache_misses" not in second.stdout
+    assert "nonfinite" in second.stderr
