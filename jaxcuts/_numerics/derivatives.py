@@ -6,7 +6,7 @@ a tangent keeps one of the forms in `tangents` for as long as the operations all
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -21,6 +21,7 @@ from .tangents import Dense, Diagonal, Stretched, Tangent, Terms, parts_of, tota
 ENTRYWISE = {"add", "add_any", "convert_element_type", "div", "mul", "neg", "select_n", "sub"}
 #: Operations that only move entries about, or add them up along an axis.
 MOVES = {"broadcast_in_dim", "reduce_sum", "reshape", "slice", "squeeze", "transpose"}
+#: Operations that multiply each entry by a constant.
 SCALINGS = {"div", "mul", "neg"}
 
 
@@ -86,7 +87,7 @@ def _sparing(equation: Any, operands: list[Any], tangents: list[Diagonal]) -> An
     return None if moved is None else Diagonal(bind(equation, values)[0], moved)
 
 
-def _stretched(stack: Array, axes: Any, value: Array) -> Stretched:
+def _stretched(stack: Array, axes: Sequence[int], value: Array) -> Stretched:
     """The stack's axes become these axes of `value`."""
     new = [k for k in range(value.ndim) if k not in axes]
     return Stretched(value, jnp.expand_dims(stack, new))

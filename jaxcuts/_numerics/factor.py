@@ -14,7 +14,7 @@ def cholesky(matrix: Square) -> Square:
 
 
 def upper_factor(matrix: Square) -> Square:
-    """Its transpose for `cho_solve`, with no pass to clear what lies below the diagonal."""
+    """The upper factor for `cho_solve`. What lies below its diagonal means nothing."""
     return lax.linalg.cholesky_p.bind(matrix).T
 
 

@@ -13,7 +13,7 @@ from .derivatives import ENTRYWISE
 from .small import MOST_ENTRIES, Form, small_product
 from .steps import Slot
 
-#: A shorter sum joins its neighbours, which gains more.
+#: A smaller sum is left to fuse with its neighbours, which a product cannot.
 LEAST_ENTRIES = 1000
 
 

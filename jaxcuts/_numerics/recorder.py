@@ -22,7 +22,7 @@ CHEAP = frozenset(
     """add and broadcast_in_dim convert_element_type eq ge gt iota jaxcuts_cast le lt mul ne neg not
     or pvary reshape select_n squeeze sub transpose""".split()
 )
-#: So it does for these where they keep the size.
+#: These compute nothing, so their results are never stored.
 VIEWS = ("broadcast_in_dim", "reshape")
 BARRIERS = ("layout_constraint", "optimization_barrier")
 
@@ -156,7 +156,8 @@ class _Recorder:
             slot.maker = step
         size = max((slot.size for slot in slots), default=0)
         entry = name in ("slice", "squeeze") and step.results[0].size == 1
-        if entry or (name in CHEAP and size < step.results[0].size + (name in VIEWS)):
+        grows = name in CHEAP and size < step.results[0].size
+        if entry or grows or (name in VIEWS and size <= step.results[0].size):
             step.results[0].size, step.results[0].recipe = 1 if entry else size, step
         results = self._scopes[depth].setdefault(key, step).results
         if name in BARRIERS and len(operands) == len(slots) == 1:

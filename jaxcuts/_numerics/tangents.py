@@ -30,9 +30,8 @@ class Diagonal(NamedTuple):
 
     def dense(self) -> Array:
         shape = (*self.value.shape, self.value.shape[self.axis])
-        own, along = (
-            lax.broadcasted_iota(jnp.int32, shape, k) for k in (len(shape) - 1, self.axis)
-        )
+        own = lax.broadcasted_iota(jnp.int32, shape, len(shape) - 1)
+        along = lax.broadcasted_iota(jnp.int32, shape, self.axis)
         return jnp.where(own == along, self.value[..., None], 0)
 
 
