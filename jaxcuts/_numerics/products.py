@@ -9,24 +9,22 @@ from typing import Any
 from jax import lax
 from jaxtyping import Array
 
-from .derivatives import ENTRYWISE
 from .small import MOST_ENTRIES, Form, small_product
 from .steps import Slot
+from .structure import long_axes, uneven_axes
 
 #: A smaller sum is left to fuse with its neighbours, which a product cannot.
 LEAST_ENTRIES = 1000
 
 
-def _uneven(value: Any) -> set[int]:
+def _uneven(value: Any) -> frozenset[int]:
     """The axes along which the entries may differ."""
-    shape = value.aval.shape if isinstance(value, Slot) else getattr(value, "shape", ())
-    long = {axis for axis, length in enumerate(shape) if length != 1}
-    if not isinstance(value, Slot) or value.recipe is None:
-        return long
-    equation, inner = value.recipe.equation, set().union(*map(_uneven, value.recipe.operands))
-    if equation.primitive.name == "broadcast_in_dim":
-        return {equation.params["broadcast_dimensions"][axis] for axis in inner}
-    return inner if equation.primitive.name in ENTRYWISE else long
+    if not isinstance(value, Slot):
+        return long_axes(value, [None])
+    if value.recipe is None:
+        return long_axes(value.aval, [None])
+    operands = [_uneven(operand) for operand in value.recipe.operands]
+    return long_axes(value.aval, list(uneven_axes(value.recipe.equation, operands)))
 
 
 def _suits(aval: Any, axes: tuple[int, ...]) -> bool:

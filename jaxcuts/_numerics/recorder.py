@@ -19,8 +19,8 @@ from .tall import on_its_side
 
 #: Where these make an array from smaller ones, computing it again costs less than storing it.
 CHEAP = frozenset(
-    """add and broadcast_in_dim convert_element_type eq ge gt iota jaxcuts_cast le lt mul ne neg not
-    or pvary reshape select_n squeeze sub transpose""".split()
+    """add and convert_element_type eq ge gt iota jaxcuts_cast le lt mul ne neg not or pvary
+    select_n squeeze sub transpose""".split()
 )
 #: These compute nothing, so their results are never stored.
 VIEWS = ("broadcast_in_dim", "reshape")
@@ -157,7 +157,7 @@ class _Recorder:
         size = max((slot.size for slot in slots), default=0)
         entry = name in ("slice", "squeeze") and step.results[0].size == 1
         grows = name in CHEAP and size < step.results[0].size
-        if entry or grows or (name in VIEWS and size <= step.results[0].size):
+        if entry or grows or name in VIEWS:
             step.results[0].size, step.results[0].recipe = 1 if entry else size, step
         results = self._scopes[depth].setdefault(key, step).results
         if name in BARRIERS and len(operands) == len(slots) == 1:

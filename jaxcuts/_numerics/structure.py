@@ -1,6 +1,6 @@
 """What tracing alone reveals about a function."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -56,21 +56,21 @@ class _Pattern(NamedTuple):
     masked: bool = False
 
 
-def _uneven_axes(equation: Any, operands: list[_Pattern]) -> Iterable[int | None]:
-    """The axes along which a result may differ. `None` stands for all of them."""
+def uneven_axes(equation: Any, operands: list[frozenset[int]]) -> Iterable[int | None]:
+    """The axes along which a result may differ, given its operands'. `None` stands for all."""
     name = equation.primitive.name
     if name in ENTRYWISE or name in COPIES:
-        return frozenset().union(*(operand.uneven for operand in operands))
+        return frozenset().union(*operands)
     if name == "dot_general":
         summed, shared = equation.params["dimension_numbers"]
         axes = [[(side, shared[side][k]) for side in (0, 1)] for k in range(len(shared[0]))]
         for side, atom in enumerate(equation.invars):
             taken = (*summed[side], *shared[side])
             axes += [[(side, axis)] for axis in range(atom.aval.ndim) if axis not in taken]
-        return [k for k, own in enumerate(axes) if any(a in operands[s].uneven for s, a in own)]
+        return [k for k, own in enumerate(axes) if any(a in operands[s] for s, a in own)]
     if name not in MOVES:
         return [None]
-    kept = operands[0].uneven - set(equation.params.get("axes", ()))
+    kept = operands[0] - set(equation.params.get("axes", ()))
     return [moved_axis(equation, equation.invars[0].aval.shape, axis) for axis in kept]
 
 
@@ -89,14 +89,20 @@ def _patterns(equation: Any, operands: list[Any]) -> list[_Pattern | None]:
         return [known[1 + known[1].zero]._replace(masked=True)]
     copies = name in ("broadcast_in_dim", "convert_element_type", "reshape", *COPIES)
     # A sum of masked terms could differ in more ways than by being zero.
-    axes = [None] if masked and not (copies or name == "mul") else _uneven_axes(equation, known)
+    uneven = [each.uneven for each in known]
+    axes = [None] if masked and not (copies or name == "mul") else uneven_axes(equation, uneven)
     zero = copies and known[0].zero
     return [_pattern(atom.aval, list(axes), zero, masked) for atom in equation.outvars]
 
 
+def long_axes(like: Any, axes: Sequence[int | None]) -> frozenset[int]:
+    """Those of these axes that do not have length 1. `None` stands for all."""
+    long = [axis for axis, length in enumerate(getattr(like, "shape", ())) if length != 1]
+    return frozenset(axis for axis in long if None in axes or axis in axes)
+
+
 def _pattern(aval: Any, axes: list[int | None], zero: bool, masked: bool = False) -> _Pattern:
-    long = [axis for axis, length in enumerate(getattr(aval, "shape", ())) if length != 1]
-    return _Pattern(frozenset(axis for axis in long if None in axes or axis in axes), zero, masked)
+    return _Pattern(long_axes(aval, axes), zero, masked)
 
 
 def shares_hessian(function: Callable[[Array], Array], x: Float[Array, " size"]) -> bool:

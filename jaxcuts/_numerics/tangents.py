@@ -56,14 +56,18 @@ class Stretched(NamedTuple):
         return Dense(product.reshape(*kept, stack.shape[-1]))
 
 
+def _written_out(parts: Sequence[Dense | Diagonal | Stretched]) -> Array:
+    first, *rest = (part.dense() for part in parts)
+    return sum(rest, first)
+
+
 class Terms(NamedTuple):
     """A sum of tangents whose forms differ."""
 
     parts: tuple[Diagonal | Stretched, ...]
 
     def dense(self) -> Array:
-        first, *rest = (part.dense() for part in self.parts)
-        return sum(rest, first)
+        return _written_out(self.parts)
 
 
 Tangent = Dense | Diagonal | Stretched | Terms
@@ -83,6 +87,5 @@ def total(tangents: Sequence[Tangent]) -> Tangent:
     sparse = [Diagonal(value, axis) for axis, value in diagonals.items()]
     sparse += [part for part in parts if isinstance(part, Stretched)]
     if len(sparse) > MOST_TERMS or any(isinstance(part, Dense) for part in parts):
-        first, *rest = (part.dense() for part in parts)
-        return Dense(sum(rest, first))
+        return Dense(_written_out(parts))
     return sparse[0] if len(sparse) == 1 else Terms(tuple(sparse))
