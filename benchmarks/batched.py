@@ -20,7 +20,7 @@ import jaxcuts as jc
 from tests.workloads import WORKLOADS
 
 from . import peers
-from .timing import compile_and_time, compile_times, in_turns, prepared, table, time_ratios
+from .timing import compile_and_time, compile_times, least_times, prepared, table, time_ratios
 
 DOCS = pathlib.Path(__file__).resolve().parents[1] / "docs"
 OPENING, CLOSING = "<!-- batched -->", "<!-- end batched -->"
@@ -71,9 +71,9 @@ def measure(pool, workers, name, dtype, count, gradients):
     functions = [solve, gradient_of(lambda d: solve(d).x)][: 1 + gradients]
     compiling = [compile_times(jax.vmap(each), data) for each in functions if gradients]
     programs = [prepared(jax.vmap(each), data) for each in functions]
-    (sol, *costs), *both = in_turns(programs)
-    cost = time_ratios(programs[1][0], programs[0][0]) if gradients else None
-    runs, slopes = {"jaxcuts": (sol.x, *costs)}, {"jaxcuts": both[0]} if both else {}
+    (sol, seconds), *both = least_times(*programs)
+    cost = time_ratios(programs[1], programs[0]) if gradients else None
+    runs, slopes = {"jaxcuts": (sol.x, seconds)}, {"jaxcuts": both[0]} if both else {}
     if name in ("chebyshev", "ball"):
         forms = [peers.conic_form(name, instance)[:4] for instance in instances]
         forms = [np.array(part, dtype) for part in zip(*forms, strict=True)]
@@ -94,7 +94,7 @@ def measure(pool, workers, name, dtype, count, gradients):
         right = values(x) - floor <= ACCURACY[dtype] * (1 + np.abs(floor))
         return Timing(1e6 * seconds / count, 1 - np.mean(right))
 
-    timings = {solver: judged(*run[:2]) for solver, run in runs.items()}
+    timings = {solver: judged(*run) for solver, run in runs.items()}
     if dtype == "float64" and name != "worst_group":
         methods = ["ipm", "active_set"] if name == "ball" else ["ipm"]
         tried = {method: judged(*peers.moreau(name, instances, method)) for method in methods}

@@ -37,7 +37,7 @@ WORKLOADS = {
 
 def timed(solve, data):
     """The answers for the batch, and the least time."""
-    return compile_and_time(jax.vmap(solve), data)[:2]
+    return compile_and_time(jax.vmap(solve), data)
 
 
 def subgradient_loop(fn, data, steps):

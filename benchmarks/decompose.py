@@ -28,7 +28,7 @@ def main():
     for count in options.blocks:
         data, limit = consumers(count)
         x, cost, prices = consumers_answer(data, limit)
-        sol, seconds, _ = compile_and_time(solve, data, limit)
+        sol, seconds = compile_and_time(solve, data, limit)
         calls = int(sol.stats.oracle_calls)
         errors = (sol.objective / cost - 1, sol.multipliers.coupling - prices, sol.x - x)
         timings = (f"{1e3 * seconds:.1f}", f"{1e9 * seconds / count / calls:.0f}")

@@ -16,7 +16,7 @@ import jaxcuts as jc
 from tests.workloads import WORKLOADS, ball, chebyshev
 
 from . import peers
-from .timing import compile_and_time, in_turns, prepared, table
+from .timing import compile_and_time, least_times, prepared, table
 
 
 def fit(data):
@@ -31,7 +31,7 @@ def regression(rows, size):
 def pieces():
     rows = []
     for count in (10**4, 10**5, 10**6):
-        sol, seconds, _ = compile_and_time(fit, regression(count // 2, 20))
+        sol, seconds = compile_and_time(fit, regression(count // 2, 20))
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
         each = 1e9 * seconds / count / sol.stats.steps
         rows.append([f"{count:,}", sol.stats.steps, f"{seconds:.2f}", f"{each:.0f}", f"{peak:.2f}"])
@@ -43,7 +43,7 @@ def variables():
     # With as many rows as variables, ±(Ax - b) would fit exactly, so the pieces are one-sided.
     matrix, target = regression(4000, 2000)
     matrix -= matrix.mean(0)
-    sol, seconds, _ = compile_and_time(
+    sol, seconds = compile_and_time(
         lambda data: jc.minimax(lambda x, d: d[0] @ x - d[1], jnp.zeros(2000), data),
         (matrix, target),
     )
@@ -67,7 +67,7 @@ def instances():
     for count in (10**4, 10**5, 10**6):
         points = np.random.default_rng(0).normal(size=(count, 5, 2))
         memory = jax.jit(jc.batch(centre)).lower(points).compile().memory_analysis()
-        _, seconds, _ = compile_and_time(jc.batch(centre), points)
+        _, seconds = compile_and_time(jc.batch(centre), points)
         rows.append([f"{count:,}", f"{seconds:.2f}", f"{memory.temp_size_in_bytes / 1e6:.2f}"])
     print(table(["instances of 5 points", "seconds", "working MB"], rows))
 
@@ -113,7 +113,7 @@ def devices():
             mesh = jax.sharding.Mesh(np.array(jax.devices()[:count]), ("batch",))
             placed = jax.device_put(data, jax.NamedSharding(mesh, jax.P("batch")))
             runs.append(prepared(jc.batch(solve, mesh=mesh), placed))
-        (one, slow, _), (two, fast, _) = in_turns(runs, seconds=8.0)
+        (one, slow), (two, fast) = least_times(*runs, seconds=8.0)
         np.testing.assert_allclose(one, two, atol=1e-6)
         rows.append([name, *(f"{1e6 * t / 1024:.0f}" for t in (slow, fast)), f"{slow / fast:.2f}×"])
     print(table(["workload", "µs on one device", "µs on two", "speed-up"], rows))

@@ -32,38 +32,34 @@ def time_ratios(call, base, seconds=15.0):
 
 
 def prepared(function, *arguments):
-    """A call of the compiled function that waits for its answer, and the time to compile it."""
+    """A call of the compiled function that waits for its answer."""
     import jax  # The peers' worker processes start sooner without it.
 
     arguments = jax.block_until_ready(jax.device_put(arguments))
-    began = time.perf_counter()
     # Users call the jitted function, which shares this program and has a quicker dispatch.
     jitted = jax.jit(function)
     jitted.lower(*arguments).compile()
-    return lambda: jax.block_until_ready(jitted(*arguments)), time.perf_counter() - began
+    return lambda: jax.block_until_ready(jitted(*arguments))
 
 
 def compile_times(function, *arguments, count=3):
     """The times to trace, lower and compile it, each with JAX's caches emptied first."""
     import jax
 
+    arguments = jax.block_until_ready(jax.device_put(arguments))
+
     def afresh():
         jax.clear_caches()
-        return prepared(function, *arguments)[1]
+        began = time.perf_counter()
+        jax.jit(function).lower(*arguments).compile()
+        return time.perf_counter() - began
 
     return [afresh() for _ in range(count)]
 
 
-def in_turns(programs, seconds=2.0):
-    """For each `prepared` program: the answer, the least time of a call, and that of compiling."""
-    calls, compiling = zip(*programs, strict=True)
-    runs = least_times(*calls, seconds=seconds)
-    return [(*run, took) for run, took in zip(runs, compiling, strict=True)]
-
-
 def compile_and_time(function, *arguments, seconds=2.0):
-    """The same for one function."""
-    return in_turns([prepared(function, *arguments)], seconds)[0]
+    """The compiled function's answer and least time."""
+    return least_times(prepared(function, *arguments), seconds=seconds)[0]
 
 
 def table(header, rows):
