@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ._core.extras import import_extra
 from ._core.flatten import Shapes, flatten, split_variables
 from ._core.solution import History, Solution
-from ._numerics.kinks import steady
+from ._trace.kinks import steady
 
 __all__ = ["convergence", "gap", "plane"]
 

@@ -10,8 +10,8 @@ import pytest
 from scipy.optimize import nnls
 
 import jaxcuts as jc
-from jaxcuts._numerics.structure import shares_hessian
 from jaxcuts._numerics.working_set import WorkingSet
+from jaxcuts._trace.structure import shares_hessian
 
 RNG = np.random.default_rng(0)
 POINTS, METRIC = RNG.normal(size=(16, 3)), np.diag([1.0, 2, 3]) + 0.5

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxcuts._numerics.derivatives import jacobian
-from jaxcuts._numerics.interpret import equations
+from jaxcuts._trace.derivatives import jacobian
+from jaxcuts._trace.interpret import equations
 
 CUBE = np.random.default_rng(0).normal(size=(4, 4, 4))
 SQUARE = CUBE[0]

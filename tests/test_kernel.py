@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 from jax.experimental import io_callback
 
-from jaxcuts._numerics.interpret import operations
-from jaxcuts._numerics.kernel import has_kernels, in_kernels
+from jaxcuts._cpu.kernel import has_kernels, in_kernels
+from jaxcuts._trace.interpret import operations
 
 pytestmark = pytest.mark.skipif(not has_kernels(), reason="this JAX cannot ask for kernels")
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxcuts._numerics.kinks import steady
+from jaxcuts._trace.kinks import steady
 
 PLACES = {
     "plain": jnp.max,

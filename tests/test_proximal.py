@@ -9,9 +9,9 @@ import pytest
 from jax.sharding import PartitionSpec
 
 import jaxcuts as jc
-from jaxcuts._numerics.digest import digest
-from jaxcuts._numerics.kinks import steady
 from jaxcuts._numerics.ridge import Ridge
+from jaxcuts._trace.digest import digest
+from jaxcuts._trace.kinks import steady
 
 SIZE, COUNT = 6, 24
 

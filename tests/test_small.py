@@ -7,9 +7,9 @@ import pytest
 import scipy.linalg
 from jax import lax
 
+from jaxcuts._cpu.small import MOST_ENTRIES, SHORT, small_form
 from jaxcuts._numerics.factor import cholesky, inverse_root
-from jaxcuts._numerics.interpret import bind, evaluate
-from jaxcuts._numerics.small import MOST_ENTRIES, SHORT, small_form
+from jaxcuts._trace.interpret import bind, evaluate
 
 RNG = np.random.default_rng(0)
 

@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxcuts as jc
 from jaxcuts._core import chunks
-from jaxcuts._numerics.kernel import has_kernels
+from jaxcuts._cpu.kernel import has_kernels
 
 # Where JAX has no kernels, this is enough for two chunks and a remainder.
 MANY = jnp.linspace(0.5, 3.0, 70)

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._numerics.background import LEAST_BYTES, in_background
+from .._cpu.background import LEAST_BYTES, in_background
+from .._cpu.kernel import in_kernels
 from .._numerics.control import entry, fori_loop
-from .._numerics.kernel import in_kernels
 
 #: An instance is light if it has at most this much input and output.
 LIGHT_BYTES = 2**14

@@ -15,8 +15,8 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
-from .._numerics.interpret import operations
-from .._numerics.kernel import has_kernels
+from .._cpu.kernel import has_kernels
+from .._trace.interpret import operations
 from .chunks import Function, Level, Levels, on_one_cpu, wide
 
 T = TypeVar("T")

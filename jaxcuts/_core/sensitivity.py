@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._numerics.box import pinned
-from .._numerics.derivatives import jacobian
 from .._numerics.factor import Square
+from .._trace.derivatives import jacobian
 from .linearised import keep, solve_linearised, stack, weighted
 from .problem import Problem
 from .report import AbstractInverse, Duals, Report, Scalar, Vector

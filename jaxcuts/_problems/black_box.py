@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._core.closure import Closed
 from .._core.report import Scalar
 from .._numerics.devices import per_device
-from .._numerics.host import call_host, read_answer
+from .._trace.closure import Closed
+from .._trace.host import call_host, read_answer
 from .common import UserFunction, check_function
 
 

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._core.closure import Closed
 from .._core.flatten import Shapes, as_arrays, flatten, split_variables, working_dtype
 from .._core.loop import Options, Outcome
 from .._core.problem import Function
@@ -24,7 +23,8 @@ from .._core.solution import Multipliers, Solution, assemble
 from .._core.solver import AbstractSolver
 from .._numerics.box import inside
 from .._numerics.devices import vary, varying_axes
-from .._numerics.structure import is_affine
+from .._trace.closure import Closed
+from .._trace.structure import is_affine
 
 UserFunction = Callable[[Any, Any], PyTree]
 

@@ -18,9 +18,9 @@ from .._core.report import Vector
 from .._core.solution import Solution
 from .._core.solver import AbstractSolver
 from .._numerics.product_cone import ProductCone
-from .._numerics.structure import is_affine
 from .._solvers.radial import SmoothedRadial
 from .._solvers.radial.conic import ConicProblem
+from .._trace.structure import is_affine
 from ..cones import AbstractCone
 from .common import Inputs, Layout, read_inputs, read_options
 

@@ -11,13 +11,13 @@ from jaxtyping import Array, ArrayLike
 from .._core.extras import import_extra
 from .._core.results import RESULTS
 from .._core.solver import AbstractSolver
-from .._numerics.structure import is_affine
 from .._problems.black_box import oracle
 from .._problems.common import UserFunction
 from .._problems.minimax import minimax
 from .._problems.minimise import minimise
 from .._solvers.path.primal_dual import PrimalDualCuts
 from .._solvers.proximal import ProximalACCPM
+from .._trace.structure import is_affine
 
 
 def _read_bounds(bounds: Any) -> dict[str, Any]:

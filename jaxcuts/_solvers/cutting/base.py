@@ -14,7 +14,7 @@ from ..._core.report import Duals, Report, Vector
 from ..._core.solver import AbstractSolver
 from ..._numerics.box import sides
 from ..._numerics.cut_store import Cuts
-from ..._numerics.kinks import steady
+from ..._trace.kinks import steady
 from .certificate import Evidence
 from .query import WHOLE, Answer, Sizes, query
 

@@ -16,9 +16,9 @@ from ..._numerics.box import inside
 from ..._numerics.control import select
 from ..._numerics.cut_store import Cuts
 from ..._numerics.devices import barrier
-from ..._numerics.digest import digest
-from ..._numerics.host import skip_unless
-from ..._numerics.kinks import steady
+from ..._trace.digest import digest
+from ..._trace.host import skip_unless
+from ..._trace.kinks import steady
 
 #: The source of a cut on a whole `Sum`. The others count the rows of `fn`, then of `inequality`.
 WHOLE = -1

@@ -17,10 +17,10 @@ from ..._core.problem import Problem, weighted_sum
 from ..._core.report import AbstractInverse, Report, Scalar, Start, Vector
 from ..._core.results import RESULTS, first_result
 from ..._numerics.control import entry
-from ..._numerics.derivatives import gradients
 from ..._numerics.factor import Square, diagonal_of, inverse_root
-from ..._numerics.structure import shares_hessian
 from ..._numerics.working_set import Slots, WorkingSet
+from ..._trace.derivatives import gradients
+from ..._trace.structure import shares_hessian
 from .base import AbstractPathSolver
 from .certificate import Gauge, certify
 from .rows import Point, Rows, Slopes, Stacked

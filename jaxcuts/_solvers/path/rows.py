@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 from ..._core.problem import Problem
 from ..._core.report import Duals, Vector
 from ..._numerics.box import pinned
-from ..._numerics.derivatives import gradients, jacobian
 from ..._numerics.equalities import Elimination, eliminate
-from ..._numerics.structure import is_affine
+from ..._trace.derivatives import gradients, jacobian
+from ..._trace.structure import is_affine
 
 Stacked = Float[Array, " rows"]
 Slopes = Float[Array, "size smooth"]

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._core.closure import Closed
 from ..._core.problem import Problem
 from ..._core.report import Report, Scalar, Vector
+from ..._trace.closure import Closed
 
 #: For each block: its decision, its cost, its usage, and whether these are a ray, if they can be.
 Replies = tuple[PyTree, Float[Array, " blocks"], Float[Array, "blocks rows"], Array | None]

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.problem import Problem
 from ..._core.report import Vector
 from ..._numerics.cut_store import Cuts, positive
-from ..._numerics.kinks import steady
+from ..._trace.kinks import steady
 from ..cutting import WHOLE
 from .centre import Model
 

@@ -16,7 +16,7 @@ from ..._core.results import RESULTS
 from ..._numerics.box import inside, pinned
 from ..._numerics.control import select
 from ..._numerics.cut_store import Cuts, norm, positive
-from ..._numerics.host import calls_host
+from ..._trace.host import calls_host
 from ..cutting import AbstractCuttingPlanes, Answer, Record, certify, fingerprint, query
 from .centre import Centre, recentre
 from .curvature import Curvature

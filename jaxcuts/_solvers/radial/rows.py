@@ -9,8 +9,8 @@ from jaxtyping import Array
 from ..._core.problem import Problem, weighted_sum
 from ..._core.report import Duals, Scalar, Vector
 from ..._numerics.box import inside, pinned, sides
-from ..._numerics.kinks import steady
 from ..._numerics.null_space import noise, row_norms
+from ..._trace.kinks import steady
 from .bundle import Bundle
 from .geometry import Flag, Geometry, Point, Rows, epsilon, largest
 from .ray import Rays

@@ -21,7 +21,7 @@ from ..._core.report import Duals, Scalar, Vector
 from ..._core.results import RESULTS, first_result
 from ..._numerics.box import downhill_room, inside, sides
 from ..._numerics.control import select
-from ..._numerics.structure import is_affine
+from ..._trace.structure import is_affine
 from .answer import Answer
 from .ascent import Weights
 from .oracle import WeightedProblem

@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from ..._core.closure import Closed
 from ..._core.flatten import Shapes, as_arrays, flatten, split_variables
 from ..._core.problem import Function, Problem
 from ..._core.report import Vector
+from ..._trace.closure import Closed
 from .ascent import Shares
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .interpret import at_source, evaluate
+from .._trace.interpret import at_source, evaluate
 from .picks import batch_and_place, flat_copy, picked_again
 from .products import as_product
 from .small import Form, is_small_matrix, small_form, written_out

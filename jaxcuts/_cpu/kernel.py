@@ -16,7 +16,7 @@ from jax.experimental import xla_metadata
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
-from .interpret import bind, programs
+from .._trace.interpret import bind, programs
 from .recorder import steps_of
 from .small import MOST_ENTRIES
 from .steps import Block, Loop, Slot, Step, stored

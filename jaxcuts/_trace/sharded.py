@@ -9,7 +9,7 @@ from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from .._numerics.devices import axes_of, cast_p, manual_axes, vary, varying_axes
-from .._numerics.interpret import equations, evaluate, programs
+from .interpret import equations, evaluate, programs
 
 
 def _communicates(equation: Any) -> bool:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .interpret import bind
+from .._trace.interpret import bind
 from .picks import is_data
 from .small import SHORT, Form, is_small_matrix, reduce_along, written_out
 from .steps import Slot

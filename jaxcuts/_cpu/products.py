@@ -9,9 +9,9 @@ from typing import Any
 from jax import lax
 from jaxtyping import Array
 
+from .._trace.structure import long_axes, uneven_axes
 from .small import MOST_ENTRIES, Form, small_product
 from .steps import Slot
-from .structure import long_axes, uneven_axes
 
 #: A smaller sum is left to fuse with its neighbours, which a product cannot.
 LEAST_ENTRIES = 1000

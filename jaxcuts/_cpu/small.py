@@ -14,8 +14,8 @@ from jax import lax
 from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Array, Float
 
-from .control import entry, fori_loop, with_entry
-from .factor import diagonal_of
+from .._numerics.control import entry, fori_loop, with_entry
+from .._numerics.factor import diagonal_of
 
 Matrix = Float[Array, "rows columns"]
 Axes = tuple[Sequence[int], Sequence[int]]

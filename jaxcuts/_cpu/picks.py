@@ -6,7 +6,7 @@ from typing import Any
 from jax import lax
 from jaxtyping import Array
 
-from .control import entry
+from .._numerics.control import entry
 from .steps import Slot, Step
 
 

@@ -1,0 +1,1 @@
+"""The optional rewrite into CPU kernels. Without it, only speed and rounding change."""

@@ -1,0 +1,1 @@
+"""Kinks and constraints as the interior-point solver sees them."""
