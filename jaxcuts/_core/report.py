@@ -60,6 +60,8 @@ class Report(eqx.Module):
         active: booleans like `duals`, true for the rows that hold with equality at the optimum.
             The derivative of `x` needs them, so `solver.finish` is soon enough to set them.
         unsure: whether some of `active` is a guess. A success then gets one more step.
+        trusted: whether `active` was verified, so that the derivative of `x` is right. If it is
+            `None`, every success counts as verified. `solver.finish` is soon enough to set it.
         residual: what must fall within the tolerance for success, if that is not the gap.
         result: `max_steps` while the solver wishes to go on, or else the failure that it met.
             Only the loop declares success.
@@ -84,6 +86,7 @@ class Report(eqx.Module):
     residual: Scalar | None = None
     evidence: PyTree = None
     memory: PyTree = None
+    trusted: Bool[Array, ""] | None = None
 
     @classmethod
     def at(cls, x: Vector, objective: ArrayLike, **known: PyTree) -> "Report":

@@ -62,6 +62,8 @@ class Solution(eqx.Module):
         result: how the solve ended, a member of `RESULTS`.
         stats: the work done.
         history: the course of the solve, with `history=True`.
+        derivative_trusted: whether the derivative of `x` can be relied on. It is false after a
+            failure, where the active set is about to change, and where that set is not known.
     """
 
     _x: Held
@@ -77,6 +79,7 @@ class Solution(eqx.Module):
     stats: Stats
     history: History | None
     _memory: PyTree
+    derivative_trusted: Bool[Array, ""] | None = None
 
     @property
     def x(self) -> PyTree:
@@ -126,6 +129,7 @@ def assemble(
     if outcome.history is not None:
         points, objectives, bounds = outcome.history
         history = History(Held(rebuild(points)), objectives, bounds)
+    solved = report.result == RESULTS.success
     return Solution(
         _x=Held(rebuild(report.x)),
         objective=report.objective,
@@ -140,4 +144,5 @@ def assemble(
         stats=Stats(outcome.steps, report.oracle_calls, report.newton_steps),
         history=history,
         _memory=report.memory,
+        derivative_trusted=solved if report.trusted is None else solved & report.trusted,
     )
