@@ -15,7 +15,7 @@ from .instance import as_instance
 from .problem import Problem
 from .progress import show_progress
 from .report import Report, Scalar, Start
-from .results import RESULTS, first_result
+from .results import RESULTS, first_result, is_any
 from .solver import AbstractSolver
 
 
@@ -52,11 +52,11 @@ Carry = tuple[PyTree, Outcome]
 
 def _judge(problem: Problem, solver: AbstractSolver, new: Report, kept: Report) -> Report:
     """The better of two reports, with the result and the counts of the newer."""
-    finite = problem.is_finite(new)
+    finite, tolerance = problem.is_finite(new), solver.tolerance(new.objective, new.size)
     result = first_result(
         (new.result != RESULTS.max_steps, new.result),
         (~finite, RESULTS.nonfinite),
-        (problem.is_solved(new, solver.tolerance(new.objective, new.size)), RESULTS.success),
+        (problem.is_solved(new, tolerance), RESULTS.success),
     )
     solved, preferred = result == RESULTS.success, problem.prefers(new, kept)
     unsure = new.unsure
@@ -65,8 +65,16 @@ def _judge(problem: Problem, solver: AbstractSolver, new: Report, kept: Report) 
         extra = kept.result == RESULTS.success
         result, preferred = RESULTS.where(extra, RESULTS.success, result), preferred & ~extra
         unsure = unsure & solved & ~extra
+    best = select(finite & (solved | preferred), new, kept)
+    if (infeasible := problem.is_infeasible(new, tolerance)) is not None:
+        infeasible &= is_any(result, RESULTS.max_steps, RESULTS.stalled)
+        result = RESULTS.where(infeasible, RESULTS.infeasible, result)
+        bound, radius = select(
+            infeasible, (new.lower_bound, new.radius), (best.lower_bound, best.radius)
+        )
+        best = replace(best, lower_bound=bound, radius=radius)
     return replace(
-        select(finite & (solved | preferred), new, kept),
+        best,
         result=result,
         unsure=unsure,
         oracle_calls=new.oracle_calls,

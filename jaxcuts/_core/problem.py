@@ -1,6 +1,7 @@
 """A problem as solvers see it: functions of one flat vector."""
 
 from collections.abc import Callable
+from typing import ClassVar, Protocol
 
 import equinox as eqx
 import jax
@@ -15,6 +16,30 @@ Function = Callable[[Vector], Float[Array, " rows"]]
 def weighted_sum(weights: Array, values: Array) -> Scalar:
     """`weights @ values`, in which a row of zero weight may be infinite."""
     return jnp.sum(weights * jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values))
+
+
+class Standing(Protocol):
+    """What decides between two points. A `Report` has it."""
+
+    @property
+    def objective(self) -> Scalar: ...
+    @property
+    def infeasibility(self) -> Scalar: ...
+    @property
+    def feasible(self) -> Bool[Array, ""]: ...
+
+
+def at_least_as_good(new: Standing, kept: Standing) -> Bool[Array, ""]:
+    """The rule for the best point: feasible first, then lower, or else less infeasible.
+
+    An infeasible point that has a value is not given up for one that has none.
+    """
+    valued = jnp.isfinite(new.objective) | ~jnp.isfinite(kept.objective)
+    return jnp.where(
+        kept.feasible,
+        new.feasible & (new.objective <= kept.objective),
+        new.feasible | (valued & ~(new.infeasibility > kept.infeasibility)),
+    )
 
 
 class Problem(eqx.Module):
@@ -41,6 +66,19 @@ class Problem(eqx.Module):
     groups: Int[Array, " rows"] | None = None
     group_count: int = eqx.field(static=True, default=1)
     symmetric: bool = eqx.field(static=True, default=True)
+
+    #: A value of the objective that is low enough, if the minimum itself is not wanted.
+    goal: ClassVar[float | None] = None
+    #: Whether the slope of `fn` is a monotone operator, and its value means nothing.
+    is_operator: ClassVar[bool] = False
+    #: Whether the functions are only the latest cuts of some others. They then have no curvature,
+    #: and the inequality's cuts need not be the tangents of one function.
+    is_cut: ClassVar[bool] = False
+
+    @property
+    def has_smooth_rows(self) -> bool:
+        """Whether the entry point asks the user for rows with no kinks."""
+        return self.kind == "minimax"
 
     def objective(self, x: Vector) -> Scalar:
         """The function to minimise."""
@@ -86,10 +124,14 @@ class Problem(eqx.Module):
         residual = report.gap if report.residual is None else report.residual
         return report.feasible & jnp.isfinite(report.objective) & (residual <= tolerance)
 
+    def is_infeasible(self, report: Report, tolerance: Scalar) -> Bool[Array, ""] | None:
+        """Whether the report's bound shows that there is no answer, or `None` if no bound can."""
+        return None
+
     def prefers(self, new: Report, kept: Report) -> Bool[Array, ""]:
         """Whether `new` is at least as good a point as `kept`."""
-        return jnp.where(
-            kept.feasible,
-            new.feasible & (new.objective <= kept.objective),
-            new.feasible | ~(new.infeasibility > kept.infeasibility),
-        )
+        return at_least_as_good(new, kept)
+
+    def refuses_derivative(self) -> str | None:
+        """Why the answer has no derivative whichever solver finds it, if it has none."""
+        return None

@@ -54,7 +54,7 @@ class Report(eqx.Module):
     """A point and its certificate. The fields that `Solution` also has mean the same here.
 
     Attributes:
-        size: the size of the function near the start, on which the default `atol` rests.
+        size: the size of the function, on which the default `atol` rests.
         feasible: whether `x` meets the constraints within the tolerance.
         duals: the weights and multipliers of the rows of `solver.local_problem`.
         active: booleans like `duals`, true for the rows that hold with equality at the optimum.
@@ -63,6 +63,8 @@ class Report(eqx.Module):
         trusted: whether `active` was verified, so that the derivative of `x` is right. If it is
             `None`, every success counts as verified. `solver.finish` is soon enough to set it.
         residual: what must fall within the tolerance for success, if that is not the gap.
+        global_bound: a bound that holds however far from `x`, or -inf. If it is `None`,
+            `lower_bound` counts as one once the radius is infinite or the gap has closed.
         result: `max_steps` while the solver wishes to go on, or else the failure that it met.
             Only the loop declares success.
         evidence: whatever `solver.local_problem` needs, such as the cuts' query points.
@@ -87,6 +89,7 @@ class Report(eqx.Module):
     evidence: PyTree = None
     memory: PyTree = None
     trusted: Bool[Array, ""] | None = None
+    global_bound: Scalar | None = None
 
     @classmethod
     def at(cls, x: Vector, objective: ArrayLike, **known: PyTree) -> "Report":

@@ -48,7 +48,7 @@ class AbstractSolver(eqx.Module, Generic[State]):
     Attributes:
         rtol: the relative tolerance. The default depends on the solver and the dtype.
         atol: the absolute tolerance. The default is `rtol` times the smaller of 1 and the size of
-            the function near the start.
+            the function, `Report.size`.
     """
 
     rtol: Any = eqx.field(default=None, converter=number, kw_only=True)
@@ -129,7 +129,7 @@ class AbstractSolver(eqx.Module, Generic[State]):
 
     def refuses_derivative(self, problem: Problem, differentiate: str) -> str | None:
         """Why the derivative that `differentiate` asks for cannot be given, if it cannot."""
-        return None
+        return problem.refuses_derivative()
 
     def resolution(self, dtype: Any) -> float:
         """How nearly dependent the active rows must be for the derivative to merge them."""

@@ -12,10 +12,9 @@ from .._core.compiled import compiled
 from .._core.flatten import Shapes, split_variables
 from .._core.implicit import solve
 from .._core.loop import Options
-from .._core.problem import Problem
 from .._core.solution import Solution
 from .._core.solver import AbstractSolver
-from .._solvers.homogeneous import HomogeneousACCPM, Pairing
+from .._solvers.homogeneous import HomogeneousACCPM, Pairing, VariationalInequality
 from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
 
 
@@ -89,6 +88,8 @@ def _equilibrium(
         return value
 
     flat, _ = layout.convert("operator", shaped_like_x)
-    problem = Problem("equilibrium", Pairing(flat), symmetric=False, **layout.constraints)
+    problem = VariationalInequality(
+        "equilibrium", Pairing(flat), symmetric=False, **layout.constraints
+    )
     outcome = solve(problem, solver, layout.start(), options)
     return layout.solution(outcome, solver.public_duals(problem, outcome.report))

@@ -1,7 +1,8 @@
 """Find a point at which convex functions are all at most zero."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from .._core.compiled import compiled
@@ -18,8 +19,23 @@ from .common import Inputs, Layout, UserFunction, check_function, read_inputs, r
 class _Feasibility(Problem):
     """The largest row is minimised only until it reaches zero."""
 
+    goal: ClassVar[float | None] = 0.0
+
     def is_solved(self, report: Report, tolerance: Scalar) -> Bool[Array, ""]:
         return report.feasible & (report.objective <= tolerance)
+
+    def is_infeasible(self, report: Report, tolerance: Scalar) -> Bool[Array, ""]:
+        if report.global_bound is not None:
+            return report.global_bound > tolerance
+        # A positive bound within a radius leaves room for a point beyond it, unless x is a minimum.
+        everywhere = jnp.isinf(report.radius) | super().is_solved(report, tolerance)
+        return everywhere & (report.lower_bound > tolerance)
+
+    def refuses_derivative(self) -> str:
+        return (
+            "`find_point` returns any one of many points, so its answer has no derivative. "
+            "Differentiate `minimax` of the same function, or stop the gradient."
+        )
 
 
 def find_point(

@@ -145,14 +145,6 @@ class AbstractCuttingPlanes(AbstractSolver[State]):
             inequality=None if duals.inequality is None else totals[sizes.pieces :],
         )
 
-    def refuses_derivative(self, problem: Problem, differentiate: str) -> str | None:
-        if problem.kind != "find_point":
-            return None
-        return (
-            "`find_point` returns any one of many points, so its answer has no derivative. "
-            "Differentiate `minimax` of the same function, or stop the gradient."
-        )
-
     def resolution(self, dtype: DTypeLike) -> float:
         # Cuts from one smooth branch differ by about the tolerance, and must count as one.
         return 1e-5 if jnp.finfo(dtype).bits > 32 else 1e-3

@@ -143,7 +143,7 @@ def certify(
     objective = jnp.where(known, best.objective, 0)
     slope = pieces @ cuts.slope + used * row_slope
     # A skew operator's far cuts are as tight as its near ones, and their rounding is no excuse.
-    own = jnp.abs(pieces @ cuts.slope) if problem.kind == "equilibrium" else pieces @ magnitudes
+    own = jnp.abs(pieces @ cuts.slope) if problem.is_operator else pieces @ magnitudes
     gain, loose, radius = _gain(
         problem,
         record,
@@ -168,9 +168,8 @@ def certify(
         escape, leak, _ = _gain(problem, record, row_slope, row_terms, row_terms, row_height)
         empty = ~best.feasible & (row_height - escape > allowed + row_terms @ blur)
         empty &= leak <= slight * (row_height - escape)
-    if problem.kind == "find_point":
-        doubt = record.tolerance(solver) + (pieces @ magnitudes + row_terms) @ blur
-        empty |= (bound > doubt) & (loose <= slight * bound)
+    global_bound = bound - (pieces @ magnitudes + row_terms) @ blur
+    global_bound = jnp.where(loose <= slight * bound, global_bound, -jnp.inf)
 
     low, high = sides(x, problem.lower, problem.upper)
     down = jnp.where(jnp.isfinite(low), jnp.maximum(slope, 0), 0)
@@ -180,6 +179,7 @@ def certify(
         x,
         best.objective,
         lower_bound=bound,
+        global_bound=global_bound,
         radius=radius,
         size=record.size,
         feasible=best.feasible,

@@ -157,8 +157,7 @@ class Record(eqx.Module):
         separates = jnp.any(cuts.valid & ~of_objective & (cuts.value > 0))
         complete = jnp.all(cuts.valid[: answer.terms.size]) & jnp.all(answer.inequality < jnp.inf)
         misses = jnp.where(complete | separates, 0, self.misses + 1)
-        if problem.kind == "decompose":
-            # Its rays share one row, but are not the tangents of one function.
+        if problem.is_cut:
             stored = replace(stored, valid=stored.valid & (stored.source < sizes.pieces))
         far = self.length / jnp.finfo(size.dtype).eps ** 1.5
         slightly, clearly = record._contradicted(solver, sizes, answer, stored)

@@ -130,7 +130,7 @@ class CentreOfGravity(AbstractCuttingPlanes[_State]):
                 f"With {x.size} variables `max_faces` must be at least {fewest}, or the polytope "
                 f"need not shrink, but it is {self.max_faces}."
             )
-        if self.cuts == "direction" and problem.kind in ("find_point", "decompose"):
+        if self.cuts == "direction" and (problem.goal is not None or problem.is_cut):
             raise ValueError(
                 f'`{problem.kind}` needs values, so it cannot take `cuts="direction"`.'
             )

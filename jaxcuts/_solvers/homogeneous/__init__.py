@@ -7,7 +7,7 @@
 - `solver`: scheme (2.2), with its `state` and the `watch` for a stall.
 """
 
-from .monotone import Pairing
+from .monotone import Pairing, VariationalInequality
 from .solver import HomogeneousACCPM
 
-__all__ = ["HomogeneousACCPM", "Pairing"]
+__all__ = ["HomogeneousACCPM", "Pairing", "VariationalInequality"]

@@ -10,6 +10,7 @@ so the lower bound on that objective, negated, bounds the gap function at x̄.
 """
 
 from dataclasses import replace
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -42,6 +43,12 @@ class Pairing(eqx.Module):
 
     def __call__(self, x: Vector) -> Float[Array, " 1"]:
         return _zero_with_slope(self.operator(jax.lax.stop_gradient(x)), x)
+
+
+class VariationalInequality(Problem):
+    """A variational inequality. `fn` is a `Pairing`."""
+
+    is_operator: ClassVar[bool] = True
 
 
 class Balance(Problem):

@@ -93,7 +93,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
     def check(self, problem: Problem, x: Vector) -> None:
         if x.size > MAX_VARIABLES:
             other = "Use ProximalACCPM."
-            if problem.kind == "equilibrium":
+            if problem.is_operator:
                 other = "If the operator is a gradient, use `minimise` with ProximalACCPM."
             raise ValueError(
                 f"HomogeneousACCPM is dense, and takes at most {MAX_VARIABLES} variables, but this "
@@ -117,7 +117,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         weights = jnp.zeros_like(region.steepness)
         steep = jnp.zeros_like(start.x)
         report = self._certify(problem, record, region, weights, region.origin, steep)
-        values = start.x.size if problem.kind == "equilibrium" else 1
+        values = start.x.size if problem.is_operator else 1
         state = State(
             record=record,
             region=region,
@@ -157,8 +157,8 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         sizes = Sizes.of(problem, x)
         level = jnp.where(record.best.feasible, record.best.objective, jnp.inf)
         # A share of the tolerance gives an interior to a feasible set that has none.
-        if problem.kind == "find_point":
-            level = self.tolerance(jnp.zeros_like(level), record.size) / 8
+        if problem.goal is not None:
+            level = problem.goal + self.tolerance(jnp.zeros_like(level), record.size) / 8
         if sizes.inequalities:
             give = record.row_tolerance[jnp.maximum(cuts.source - sizes.pieces, 0)] / 16
             level = jnp.where(cuts.source < sizes.pieces, level, give)
@@ -168,7 +168,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         self, problem: Problem, state: State, answer: Answer, running: Bool[Array, ""]
     ) -> State:
         old, steep = state.region, state.steep
-        if problem.kind == "equilibrium":
+        if problem.is_operator:
             record, new = monotone.note(self, problem, state.record, answer, old.cuts)
             steep = monotone.steepening(steep, new, old.cuts)
         else:
@@ -178,7 +178,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         x, centre = region.locate(problem), region.centre
         sound = jnp.all(jnp.isfinite(x)) & jnp.all(jnp.isfinite(weights))
         region, x, weights = select(sound, (region, x, weights), (old, state.x, 0 * old.steepness))
-        if problem.kind == "equilibrium":
+        if problem.is_operator:
             record = monotone.averaged(problem, record, region.cuts, weights[: region.cuts.size])
         report = self._certify(problem, record, region, weights, x, steep)
 
@@ -215,7 +215,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         region, entry, reentry, opposed = old.enter(new, room, centring, accuracy)
 
         grow = state.thin
-        if problem.kind == "equilibrium":
+        if problem.is_operator:
             # A mean wanders inside any ball. One that has led it this far would go on crawling.
             crawls = norm(record.best.x - record.origin) > _CRAWL * region.radius
             # A ball that grew at every step would outrun its cuts, and carry the mean away.
@@ -266,7 +266,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
             equality = jnp.where(clash, proof, -force @ elimination.solve)
             weights = jnp.where(clash, 0, weights)
         report = certify(self, problem, record, region.cuts, weights, equality=equality)
-        if problem.kind != "equilibrium":
+        if not problem.is_operator:
             return report
         on_equalities = record.meets_equalities(problem, report.x)
         return monotone.gap_report(report, region.cuts, steep, on_equalities)
@@ -277,7 +277,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         stalled = state.watch.stalled & ~solved & (report.result == RESULTS.max_steps)
         # After a small gap, it is rounding that has carried x away.
         strayed = state.watch.surest.gap < 0.1 * report.size
-        stalled |= strayed & (report.result == RESULTS.unbounded) & (problem.kind == "equilibrium")
+        stalled |= strayed & (report.result == RESULTS.unbounded) & problem.is_operator
         return replace(
             report,
             result=RESULTS.where(stalled, RESULTS.stalled, report.result),
@@ -288,7 +288,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
     def finish(self, problem: Problem, state: State, report: Report) -> Report:
         report = super().finish(problem, state, state.watch.with_best_bound(report))
         report = replace(report, memory=Memory.of(self, problem, state))
-        if problem.kind == "equilibrium":
+        if problem.is_operator:
             assert report.active is not None
             # The operator's cuts are no rows of the conditions that are differentiated.
             duals, active = (replace(rows, weights=None) for rows in (report.duals, report.active))

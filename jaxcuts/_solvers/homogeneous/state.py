@@ -24,7 +24,7 @@ class Call(eqx.Module):
 
     @classmethod
     def of(cls, problem: Problem, answer: Answer) -> "Call":
-        own = answer.cuts.slope[0] if problem.kind == "equilibrium" else answer.terms
+        own = answer.cuts.slope[0] if problem.is_operator else answer.terms
         return cls(answer.x, jnp.concatenate([own, answer.inequality]))
 
 

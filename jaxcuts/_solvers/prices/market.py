@@ -1,6 +1,7 @@
 """Blocks tied by a few coupling rows, and their joint answer at given prices."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -147,6 +148,10 @@ class Affine(eqx.Module):
         return (self.value + self.slope @ (x - self.point))[None]
 
 
+class _Cut(Problem):
+    is_cut: ClassVar[bool] = True
+
+
 def as_cut(market: Market, prices: Vector, column: Column) -> Problem:
     """A problem that gives the same answer at `prices` as the dual, without asking the blocks."""
     value, slope = -column.value(prices), -column.excess
@@ -160,4 +165,4 @@ def as_cut(market: Market, prices: Vector, column: Column) -> Problem:
             jnp.where(column.is_ray, slope / length, 0),
         )
     objective = Affine(prices, jnp.where(column.is_point, value, jnp.inf), slope)
-    return Problem("decompose", objective, inequality=inequality, lower=market.lower)
+    return _Cut("decompose", objective, inequality=inequality, lower=market.lower)

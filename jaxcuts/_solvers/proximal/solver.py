@@ -124,8 +124,7 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         record = Record.blank(self, problem, x)
         flat = Flat.of(record.normals, ~pinned(x, problem.lower, problem.upper))
         zero, no, count = jnp.zeros((), x.dtype), jnp.array(False), jnp.int32(0)
-        # The dual function of `decompose` comes without derivatives.
-        curved = self.curvature and problem.kind != "decompose"
+        curved = self.curvature and not problem.is_cut
         search = Search(
             record=record,
             store=Store.of(plan, Cuts.empty(plan.capacity, x.size, x.dtype)),
@@ -148,7 +147,7 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         shapes = jax.eval_shape(lambda: self._certify(problem, plan, search, flat))
         blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), (shapes.duals, shapes.evidence))
         report = Report.at(x, jnp.inf, feasible=False, infeasibility=jnp.inf)
-        report = replace(report, duals=blank[0], evidence=blank[1])
+        report = replace(report, duals=blank[0], evidence=blank[1], global_bound=-report.radius)
         earlier = start.memory
         if not (
             isinstance(earlier, Memory)

@@ -26,7 +26,7 @@ class RowGeometry(Geometry):
         self.lower, self.upper = problem.lower, problem.upper
         self.fixed = pinned(x, self.lower, self.upper)
         # At a kink L-BFGS must learn the whole subspace that stays on it, and that takes a while.
-        self.kinked = problem.kind == "minimise"
+        self.kinked = not problem.has_smooth_rows
         self.memory = max(min(4 * x.size + 8, 200 if self.kinked else 50, 2**21 // x.size), 10)
         self.window = min(3 * x.size + 20, 100) if self.kinked else 15
         self.layout = jax.eval_shape(self._named_rows, x)

@@ -66,7 +66,7 @@ class SmoothedRadial(AbstractRadial):
         """Whether the rows are smooth functions, so that the optimality conditions linearise."""
         if isinstance(problem, ConicProblem):
             return not problem.cone.mixes
-        return problem.kind == "minimax"
+        return problem.has_smooth_rows
 
     def finish(self, problem: Problem, state: Stages, report: Report) -> Report:
         report = super().finish(problem, state, report)
