@@ -7,7 +7,8 @@ import pytest
 from jax import lax
 from jax.experimental import io_callback
 
-from jaxcuts._cpu.kernel import has_kernels, in_kernels
+from jaxcuts._cpu.kernel import in_kernels
+from jaxcuts._cpu.optional import has_kernels
 from jaxcuts._trace.interpret import operations
 
 pytestmark = pytest.mark.skipif(not has_kernels(), reason="this JAX cannot ask for kernels")

@@ -1,7 +1,5 @@
 """Compositions of JAX's transforms, against a closed form. CI runs this on both JAX versions."""
 
-from unittest import mock
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +8,6 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxcuts as jc
-from jaxcuts._core import chunks
-from jaxcuts._cpu.kernel import has_kernels
 
 # Where JAX has no kernels, this is enough for two chunks and a remainder.
 MANY = jnp.linspace(0.5, 3.0, 70)
@@ -110,16 +106,6 @@ def test_an_exported_batch_of_gradients_runs_and_asks_for_no_kernels():
     assert "xla_cpu_small_call" not in exported.mlir_module()
     expected = jax.vmap(jax.value_and_grad(exact))(MANY)
     np.testing.assert_allclose(exported.call(MANY), expected, atol=1e-6)
-
-
-@pytest.mark.skipif(not has_kernels(), reason="This JAX cannot pass the request on.")
-@pytest.mark.parametrize("name", ["jacrev(vmap)", "grad(shard_map)"])
-def test_answers_whose_memory_is_cleared_in_the_background(name, monkeypatch):
-    spy = mock.Mock(wraps=chunks.in_background)
-    monkeypatch.setattr(chunks, "in_background", spy)
-    monkeypatch.setattr(chunks, "LEAST_BYTES", 0)
-    test_composition(name)
-    assert spy.called
 
 
 def test_a_closure_inside_shard_map_is_not_summed_over_the_devices():

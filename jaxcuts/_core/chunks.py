@@ -14,8 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._cpu.background import LEAST_BYTES, in_background
-from .._cpu.kernel import in_kernels
+from .._cpu.optional import in_kernels_or_else
 from .._numerics.control import entry, fori_loop
 
 #: An instance is light if it has at most this much input and output.
@@ -78,14 +77,10 @@ def _added(running: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
 
 
 def _one_by_one(
-    solve: Function, like: list[Any], size: int, summed: tuple[int, ...], kernels: bool
+    solve: Function, like: list[Any], size: int, summed: tuple[int, ...]
 ) -> list[Array]:
     """The answers in a `while`, which `in_kernels` looks into. It has no reverse derivative."""
     stacked = {place: leaf for place, leaf in enumerate(like) if place not in summed}
-    if kernels and size * _bytes(list(stacked.values())) >= LEAST_BYTES:
-        blank, count = in_background(lambda: _blank(stacked, size))
-    else:
-        blank, count = _blank(stacked, size), jnp.asarray
 
     def advance(carry: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
         index, rows, sums = carry
@@ -95,7 +90,7 @@ def _one_by_one(
 
     zeros = {place: (jnp.zeros(like[place].shape, like[place].dtype),) * 2 for place in summed}
     _, rows, sums = lax.while_loop(
-        lambda c: count(c[0]) < size, advance, (jnp.asarray(0), blank, zeros)
+        lambda c: c[0] < size, advance, (jnp.asarray(0), _blank(stacked, size), zeros)
     )
     return [rows[place] if place in rows else sums[place][0] for place in range(len(like))]
 
@@ -142,7 +137,7 @@ def _in_turn(function: Function, level: Level, kernels: bool, *arrays: Array) ->
         return _mapped(function, level)(*parts)
 
     if kernels or size < CHUNK or _bytes(own + like) > LIGHT_BYTES:
-        return _one_by_one(one, like, size, level.summed, kernels)
+        return _one_by_one(one, like, size, level.summed)
     return _totals(level, in_chunks(several, like, size, CHUNK))
 
 
@@ -151,9 +146,15 @@ def on_one_cpu(function: Function, levels: Levels, heavy: int, kernels: bool) ->
 
     A level that none of the first `heavy` operands has stays wide, and so shares their work.
     """
-    for level in levels:
-        if any(level.batched[:heavy]):
-            function = functools.partial(_in_turn, function, level, kernels)
-        else:
-            function = wide(function, (level,))
-    return functools.partial(in_kernels, function) if kernels else function
+
+    def mapped(kernels: bool) -> Function:
+        whole = function
+        for level in levels:
+            if any(level.batched[:heavy]):
+                whole = functools.partial(_in_turn, whole, level, kernels)
+            else:
+                whole = wide(whole, (level,))
+        return whole
+
+    plain = mapped(kernels=False)
+    return functools.partial(in_kernels_or_else, mapped(kernels=True), plain) if kernels else plain

@@ -15,7 +15,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
-from .._cpu.kernel import has_kernels
+from .._cpu.optional import has_kernels
 from .._trace.interpret import operations
 from .chunks import Function, Level, Levels, on_one_cpu, wide
 

@@ -39,7 +39,7 @@ PLAIN = frozenset(
 )
 
 
-def has_kernels() -> bool:
+def can_ask_for_kernels() -> bool:
     """Whether this JAX can pass the request on."""
     return hasattr(xla_metadata, "xla_metadata_call")
 
