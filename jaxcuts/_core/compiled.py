@@ -1,5 +1,6 @@
 """The compilation boundary of an entry point."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -44,7 +45,15 @@ def filter_jit(function: Callable[..., T]) -> Callable[..., T]:
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`filter_jit` for a function that returns arrays alone, on any kind of mesh."""
-    cached = filter_jit(function)
+
+    @functools.wraps(function)
+    def in_full_precision(*inputs: PyTree) -> T:
+        # A product's precision is fixed when it is traced, and the user's functions are traced
+        # here. Some accelerators would multiply float32 matrices with half of the digits.
+        with jax.default_matmul_precision("highest"):
+            return function(*inputs)
+
+    cached = filter_jit(in_full_precision)
 
     def call(*inputs: PyTree) -> T:
         arrays, static = eqx.partition(inputs, eqx.is_array)

@@ -76,11 +76,13 @@ def _stored(moving: tuple[Blocks, Array], evidence: Evidence) -> PyTree:
 @_stored.def_jvp
 def _stored_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     moving, evidence = primals
-    _, motion = eqx.filter_jvp(
-        lambda moving: _asked_again(moving[0], moving[1], evidence.block)[1],
-        (moving,),
-        (tangents[0],),
-    )
+    # A derivative rule is traced after the entry point has returned, and so outside its precision.
+    with jax.default_matmul_precision("highest"):
+        _, motion = eqx.filter_jvp(
+            lambda moving: _asked_again(moving[0], moving[1], evidence.block)[1],
+            (moving,),
+            (tangents[0],),
+        )
     return _stored(moving, evidence), motion
 
 
