@@ -1,11 +1,13 @@
 """A function as a PyTree of the arrays that it reads."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import eval_jaxpr
 from jaxtyping import Array, PyTree
 
@@ -13,16 +15,33 @@ from .._numerics.devices import axes_of, cast, per_device
 from .sharded import kept_apart, varying_as_read
 
 
+def range_of(array: Any) -> tuple[float, float]:
+    """The least and greatest entry, or the whole line if they are not known while tracing."""
+    traced = isinstance(array, jax.core.Tracer)  # pyright: ignore
+    if not traced and getattr(array, "is_fully_addressable", True):
+        real = any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool))
+        if real and array.size > 0:
+            entries = np.asarray(jax.device_get(array))
+            low, high = float(entries.min()), float(entries.max())
+            if low <= high:
+                return low, high
+    return -math.inf, math.inf
+
+
 class Closed(eqx.Module):
     """A traced function of one PyTree of arrays, with all that it closed over as leaves.
 
     Equinox's own closure conversion refuses an argument whose sharding differs from the example's,
     and keeps traced values in its static part.
+
+    Attributes:
+        ranges: `range_of` each constant, taken before a NumPy array becomes a traced one.
     """
 
     jaxpr: Any = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
     consts: list[Array]
+    ranges: tuple[tuple[float, float], ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, function: Callable[[PyTree], PyTree], x: PyTree) -> "Closed":
@@ -32,7 +51,10 @@ class Closed(eqx.Module):
         # Traced again with the constants as arguments, so that the static part holds no array.
         count = len(traced.consts)
         opened = jax.make_jaxpr(lambda consts, leaves: eval_jaxpr(jaxpr, consts[:count], *leaves))
-        return cls(opened(consts, jax.tree.leaves(x)).jaxpr, jax.tree.structure(like), consts)
+        ranges = tuple(map(range_of, [*traced.consts, *consts[count:]]))
+        return cls(
+            opened(consts, jax.tree.leaves(x)).jaxpr, jax.tree.structure(like), consts, ranges
+        )
 
     def __call__(self, x: PyTree) -> Any:
         def as_traced(*arrays: Array) -> list[Array]:

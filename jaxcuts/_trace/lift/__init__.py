@@ -1,0 +1,11 @@
+"""Finding the kinks of a traced function, and the smooth function that is left without them.
+
+`read` turns the jaxpr into a graph, in which `rules` give each expression one spelling. `signs`
+follows monotonicity back from the outputs, and names what cannot be lifted as it stands. Some of
+that can be spelt another way. `levels` then puts a level in place of each kink.
+"""
+
+from .levels import Kink
+from .lifted import Lifted, Obstacle, lift
+
+__all__ = ["Kink", "Lifted", "Obstacle", "lift"]

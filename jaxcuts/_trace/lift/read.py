@@ -1,0 +1,179 @@
+"""From a jaxpr to a graph, with its calls opened."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jax.extend import core
+
+from ..interpret import programs
+from .graph import Graph, Node
+from .operations import KINKS
+from .origin import Origin, is_from_jax
+from .ranges import describe
+
+_IDENTITIES = set(
+    "copy copy_p jaxcuts_cast name optimization_barrier pvary sharding_constraint".split()
+)
+_CALLS = {"checkpoint", "closed_call", "core_call", "custom_jvp_call", "jit", "remat2"}
+_EXPONENTS = {"rsqrt": -0.5, "sqrt": 0.5, "square": 2.0}
+#: Library functions that are smooth in their domain, though they are written with kinks.
+_INCREASING = {"log_ndtr", "logaddexp", "logaddexp2", "logit", "logsumexp_impl"}
+_SMOOTH = _INCREASING | set(
+    """cho_solve det entr inv kl_div log1mexp log_softmax logsumexp ndtr rel_entr slogdet softmax
+    softmax_cross_entropy_with_integer_labels softmax_deprecated solve xlog1py xlogx
+    xlogy""".split()
+)
+#: What those are written with.
+_GUARDS = {*KINKS, *"and eq ge gt is_finite le lt ne not or select_n sign stop_gradient".split()}
+
+
+def is_debugging(equation: Any) -> bool:
+    """Whether the equation only shows its operands to the user."""
+    return equation.primitive.name.startswith("debug_")
+
+
+class Reader:
+    """Adds programs to a graph.
+
+    Attributes:
+        effects: the nodes that must be computed though nothing reads them.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.effects: list[Node] = []
+
+    def read(self, program: Any, inputs: Sequence[Node], origin: Origin | None) -> list[Node]:
+        """The outputs of a jaxpr. `origin` is given if it is within one of JAX's own functions."""
+        jaxpr = getattr(program, "jaxpr", program)
+        consts = zip(getattr(program, "consts", ()), jaxpr.constvars, strict=True)
+        nodes = {var: self.graph.constant(value, var.aval) for value, var in consts}
+        nodes.update(zip(jaxpr.invars, inputs, strict=True))
+
+        def node(atom: Any) -> Node:
+            literal = isinstance(atom, core.Literal)
+            return self.graph.constant(atom.val, atom.aval) if literal else nodes[atom]
+
+        for equation in jaxpr.eqns:
+            operands = [node(atom) for atom in equation.invars]
+            results = self._results(equation, operands, origin or Origin(equation))
+            nodes.update(zip(equation.outvars, results, strict=True))
+        return [node(atom) for atom in jaxpr.outvars]
+
+    def _results(self, equation: Any, operands: list[Node], origin: Origin) -> list[Node]:
+        op, params = equation.primitive.name, equation.params
+        moves = any(operand.moves for operand in operands)
+        if op in _IDENTITIES:
+            return operands
+        if op in _CALLS:
+            return self._call(equation, operands, origin)
+        if op == "convert_element_type" and operands[0].dtype == params["new_dtype"]:
+            return operands
+        exponent = params["y"] if op == "integer_pow" else _EXPONENTS.get(op)
+        if op == "pow" and operands[0].shape == equation.outvars[0].aval.shape:
+            exponent = operands[1].number
+        if exponent is not None and operands[0].real:
+            self.graph.origin = origin
+            return [operands[0] ** exponent]
+        if op == "add_any":
+            op = "add"
+        elif op in ("integer_pow", "square") or (
+            moves and self._is_smooth_flow(equation, operands)
+        ):
+            op = "smooth"
+        elif op in _GUARDS and _switches(op, operands) and origin.functions & _SMOOTH:
+            # The value does not depend on the shift of a softmax, and so neither does any sign.
+            op = "shift" if op == "stop_gradient" else "smooth"
+        return self._whole(op, equation, operands, origin)
+
+    def _whole(
+        self, op: str, equation: Any, operands: list[Node], origin: Origin, **params: Any
+    ) -> list[Node]:
+        """The results of an equation that stays as it is."""
+        self.graph.origin = origin
+        params = {**equation.params, **params}
+        if op != equation.primitive.name:
+            params["primitive"] = equation.primitive
+        results = []
+        for index, atom in enumerate(equation.outvars):
+            shape, dtype = getattr(atom.aval, "shape", ()), getattr(atom.aval, "dtype", bool)
+            results.append(self.graph.make(op, operands, shape, dtype, params, equation, index))
+        if equation.effects:
+            self.effects += results or [self.graph.make(op, operands, (), bool, params, equation)]
+        return results
+
+    def _call(self, equation: Any, operands: list[Node], origin: Origin) -> list[Node]:
+        op, (body, *_) = equation.primitive.name, programs(equation)
+        name, moves = equation.params.get("name", op), any(each.moves for each in operands)
+        keeps_rule = op == "custom_jvp_call" or name.startswith("jaxcuts_")
+        if keeps_rule and not moves:
+            return self._whole(op, equation, operands, origin)
+        if keeps_rule and origin.in_oracle:
+            return self._whole("oracle", equation, operands, origin)
+        from_jax, plain = is_from_jax(getattr(body, "jaxpr", body)), name.lstrip("_")
+        if from_jax and moves and plain in _SMOOTH and (keeps_rule or plain != "logsumexp"):
+            # Further operands of `logsumexp` are weights, which may be negative.
+            increasing = plain in _INCREASING and (plain != "logsumexp_impl" or len(operands) == 1)
+            kind = "increasing" if increasing else "smooth"
+            return self._whole(kind, equation, operands, origin, name=plain)
+        if from_jax and moves and plain == "hypot" and op == "jit":
+            self.graph.origin = origin.inside(name)
+            return [_hypot(operands, equation.outvars[0].aval)]
+        if keeps_rule and not any(operand.rough for operand in operands):
+            if _is_smooth(body, operands, carried=None):
+                return self._whole("smooth", equation, operands, origin)
+        inner = origin.inside(name) if from_jax else None
+        return self.read(body, operands, inner)
+
+    def _is_smooth_flow(self, equation: Any, operands: list[Node]) -> bool:
+        """Whether this is a loop, or a branch on data, in which all is smooth."""
+        op, params = equation.primitive.name, equation.params
+        if op == "cond" and not operands[0].moves:
+            return all(_is_smooth(body, operands[1:], None) for body in params["branches"])
+        return op == "scan" and _is_smooth(params["jaxpr"], operands, _carried(equation))
+
+
+def _switches(op: str, operands: list[Node]) -> bool:
+    """Whether a guard depends on x."""
+    if op == "select_n":
+        return operands[0].moves
+    return any(operand.moves for operand in operands) and (op != "abs" or operands[0].low < 0)
+
+
+def _hypot(operands: list[Node], result: Any) -> Node:
+    sides = [operand.astype(result.dtype) for operand in operands]
+    rank = len(result.shape)
+    first, second = (side.reshape((1,) * (rank - len(side.shape)) + side.shape) for side in sides)
+    return (first**2).apply("add", second**2) ** 0.5
+
+
+def _carried(equation: Any) -> range:
+    """Which operands of a `scan` its body returns, as its first results."""
+    params = equation.params
+    if "num_consts" in params:
+        consts, carry = params["num_consts"], params["num_carry"]
+    else:
+        consts, carry, _ = map(len, params["ft_in"].unpack())
+    return range(consts, consts + carry)
+
+
+def _is_smooth(body: Any, operands: list[Node], carried: range | None) -> bool:
+    """Whether a program is smooth in x as it is written, since it will not be respelt."""
+    moving = [operand.moves for operand in operands]
+    while True:
+        reader, inputs = Reader(Graph(describe, None)), []
+        variables = getattr(body, "jaxpr", body).invars
+        for place, (variable, operand) in enumerate(zip(variables, operands, strict=True)):
+            facts: dict[str, Any] = {"moves": moving[place], "curved": moving[place]}
+            if place not in (carried or ()):
+                facts.update(low=operand.low, high=operand.high, curved=operand.curved)
+            inputs.append(reader.graph.leaf("input", variable.aval, **facts))
+        outputs = reader.read(body, inputs, None)
+        effects = [each for each in reader.effects if not is_debugging(each.equation)]
+        if any(node.rough for node in (*outputs, *effects)):
+            return False
+        pairs = zip(carried or (), outputs, strict=False)
+        reached = [place for place, output in pairs if output.moves and not moving[place]]
+        if not reached:
+            return True
+        moving = [moves or place in reached for place, moves in enumerate(moving)]
