@@ -1,4 +1,4 @@
-"""Wall time of `minimise` against an Optax subgradient loop and CVXPY with Clarabel.
+"""Wall time of `ProximalACCPM` against an Optax subgradient loop and CVXPY with Clarabel.
 
 Each solves the same batch of problems with 10 variables and 100 rows of data, in float64. Times
 are for each instance, without compilation or model building. An error is the largest over the
@@ -73,7 +73,8 @@ def compare(in_jax, in_cvxpy, data, steps):
         return in_jax(x, data[0] @ x - data[1])
 
     def ours(fn):
-        return timed(lambda data: jc.minimise(fn, jnp.zeros(SIZE), data, throw=False).x, data)
+        options = {"solver": jc.ProximalACCPM(), "throw": False}
+        return timed(lambda data: jc.minimise(fn, jnp.zeros(SIZE), data, **options).x, data)
 
     whole = jc.Sum(terms).__call__
     runs = [

@@ -1,4 +1,4 @@
-"""Oracle calls of `minimise` on hundreds of variables, at its defaults.
+"""Oracle calls of `ProximalACCPM` on hundreds of variables, at its defaults.
 
 python -m benchmarks.large_black_box [--problems ...] [--max-steps 260]
 """
@@ -53,7 +53,8 @@ def main():
             fn, x0, args, optimum = PROBLEMS[name]()
         except pytest.skip.Exception:
             continue
-        sol = jc.minimise(fn, x0, args, max_steps=options.max_steps, history=True, throw=False)
+        keywords = {"max_steps": options.max_steps, "history": True, "throw": False}
+        sol = jc.minimise(fn, x0, args, solver=jc.ProximalACCPM(), **keywords)
         reached = [calls_to_reach(sol, optimum, level) or "not reached" for level in (1e-4, 1e-6)]
         error = f"{(sol.objective - optimum) / abs(optimum):.1e}"
         counts = [sol.stats.oracle_calls, sol.stats.newton_steps]

@@ -106,7 +106,7 @@ def test_gradients_match_differences_of_another_solver(name):
     mix = np.cos(np.arange(exact(data_of(0)).size))
 
     def outputs(data):
-        sol = jc.minimise(fn, np.zeros(mix.size), data)
+        sol = jc.minimise(fn, np.zeros(mix.size), data, solver=jc.ProximalACCPM())
         return jnp.stack([mix @ sol.x, sol.objective])
 
     def exact_outputs(data):
@@ -135,6 +135,7 @@ def test_second_derivatives_through_constraints_and_an_oracle():
             np.zeros(2),
             inequality=lambda x, _: x @ x - data[0] ** 2,
             upper=jnp.stack([jnp.inf, data[1]]),
+            solver=jc.ProximalACCPM(),
         ).x[0]
 
     data = jnp.array([1.0, 0.4])

@@ -1,4 +1,4 @@
-"""`minimise` and `find_point` with their default solver, against outside answers."""
+"""`minimise` and `find_point`, against outside answers."""
 
 import functools
 
@@ -16,6 +16,8 @@ from tests.problems import NONSMOOTH, chained_cb3, chained_lq, load, published
 from .refusals import refused
 
 FROM_FILES = ("Shor", "TR48")
+CUTS = jc.ProximalACCPM()
+any_solver = pytest.mark.parametrize("solver", [None, CUTS], ids=["default", "cuts"])
 
 
 def assert_certified(sol, optimum, tolerance=1e-6):
@@ -39,7 +41,8 @@ def solved(name):
     if name not in FROM_FILES:
         others = (other for other in NONSMOOTH if other not in FROM_FILES)
         names = tuple(other for other in others if published(other).x0.size == problem.x0.size)
-    return jc.minimise(any_of(names), problem.x0, np.array(names.index(name)), history=True)
+    which = np.array(names.index(name))
+    return jc.minimise(any_of(names), problem.x0, which, solver=CUTS, history=True)
 
 
 @pytest.mark.parametrize("name", NONSMOOTH)
@@ -92,7 +95,7 @@ def test_curvature_saves_calls():
 
 def test_a_sum_needs_far_fewer_calls():
     problem = chained_cb3(50)
-    sol = jc.minimise(jc.Sum(problem.terms), problem.x0)
+    sol = jc.minimise(jc.Sum(problem.terms), problem.x0, solver=CUTS)
     assert_certified(sol, problem.optimum)
     assert 3 * sol.stats.oracle_calls <= solved("chained CB3").stats.oracle_calls
 
@@ -129,7 +132,7 @@ def balance(x, data):
     return data["E"] @ x - data["d"]
 
 
-def fit(data, **options):
+def fit(data, solver):
     return jc.minimise(
         deviations,
         data["x0"],
@@ -138,8 +141,8 @@ def fit(data, **options):
         upper=data["upper"],
         inequality=rows,
         equality=balance,
+        solver=solver,
         throw=False,
-        **options,
     )
 
 
@@ -203,19 +206,21 @@ def constrained(seed, change="nothing"):
         "units",
     ],
 )
-def test_constraints_against_highs(change):
+@any_solver
+def test_constraints_against_highs(change, solver):
     for seed in range(10):
         data = constrained(seed, change)
-        sol = fit(data)
+        sol = fit(data, solver)
         assert_certified(sol, highs(data).fun)
         assert np.all((data["lower"] <= sol.x) & (sol.x <= data["upper"]))
         assert rows(sol.x, data).max() <= 1e-6
         assert np.abs(balance(sol.x, data)).max() <= 1e-9
 
 
-def test_multipliers_against_highs():
+@any_solver
+def test_multipliers_against_highs(solver):
     data = constrained(0)
-    found, expected = fit(data).multipliers, highs(data)
+    found, expected = fit(data, solver).multipliers, highs(data)
     np.testing.assert_allclose(found.inequality, -expected.ineqlin.marginals[-12:], atol=1e-3)
     np.testing.assert_allclose(found.equality, -expected.eqlin.marginals, atol=1e-3)
     np.testing.assert_allclose(found.lower, expected.lower.marginals[:SIZE], atol=1e-3)
@@ -224,30 +229,33 @@ def test_multipliers_against_highs():
 @pytest.mark.parametrize(
     "change", ["equalities conflict", "equalities miss the bounds", "inequalities conflict"]
 )
-def test_an_empty_set_is_infeasible(change):
+@any_solver
+def test_an_empty_set_is_infeasible(change, solver):
     for seed in range(5):
-        sol = fit(constrained(seed, change))
+        sol = fit(constrained(seed, change), solver)
         assert sol.result == jc.RESULTS.infeasible
         assert np.all(np.isfinite(sol.x))
 
 
-def test_a_healthy_solve_makes_no_nan():
+@any_solver
+def test_a_healthy_solve_makes_no_nan(solver):
     with jax.debug_nans(True):
-        assert fit(constrained(0)).success
+        assert fit(constrained(0), solver).success
 
 
-def test_find_point():
+@any_solver
+def test_find_point(solver):
     def balls(x, centres):
         return jnp.linalg.norm(centres - x[None], axis=1) - 1
 
     centres = np.array([[0.0, 0], [1.9, 0], [1, 1.1]])
     # The start is on the kink of a norm, where autodiff gives NaN.
-    sol = jc.find_point(balls, np.zeros(2), centres, throw=False)
+    sol = jc.find_point(balls, np.zeros(2), centres, solver=solver, throw=False)
     assert sol.success
     assert balls(sol.x, centres).max() <= 1e-6
 
     centres[1, 0] = 3
-    sol = jc.find_point(balls, np.zeros(2), centres, throw=False)
+    sol = jc.find_point(balls, np.zeros(2), centres, solver=solver, throw=False)
     assert sol.result == jc.RESULTS.infeasible
     assert 0 < sol.lower_bound <= 0.5
 
@@ -261,7 +269,7 @@ def test_find_point():
         (lambda: jc.minimise(lambda x, _: x**2, np.ones(3)), "jaxcuts.Sum.*minimax"),
         (lambda: jc.minimise(jc.Sum(lambda x, _: x[:0]), np.ones(3)), "no numbers"),
         (lambda: jc.ProximalACCPM(max_cuts=2), "at least 6"),
-        (lambda: jc.minimise(lambda x, _: x @ x, np.ones(10**6)), "SmoothedRadial"),
+        (lambda: jc.minimise(lambda x, _: x @ x, np.ones(10**6), solver=CUTS), "SmoothedRadial"),
         (
             lambda: jc.minimise(
                 lambda x, _: x @ x, np.ones(2000), solver=jc.ProximalACCPM(curvature=True)

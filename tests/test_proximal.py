@@ -14,6 +14,7 @@ from jaxcuts._trace.digest import digest
 from jaxcuts._trace.kinks import steady
 
 SIZE, COUNT = 6, 24
+CUTS = jc.ProximalACCPM()
 
 
 def objective(x, data):
@@ -59,8 +60,8 @@ def planted(seed, change="nothing", dtype=np.float64):
     return {name: np.asarray(array, dtype) for name, array in data.items()}
 
 
-def solve(data, **options):
-    return jc.minimise(objective, data["x0"], data, throw=False, **options)
+def solve(data, solver=CUTS, **options):
+    return jc.minimise(objective, data["x0"], data, solver=solver, throw=False, **options)
 
 
 solve_all = jax.jit(jax.vmap(solve))
@@ -168,6 +169,7 @@ def test_bounds_guard_a_logarithm_under_shard_map():
             cost,
             lower=0.0,
             equality=lambda x, _: x.sum() - 1,
+            solver=CUTS,
             throw=False,
         ).objective
 

@@ -62,7 +62,9 @@ def oracle(shared, own):
         return jnp.maximum(shared * own * x**2, (x - 1) ** 2)
 
     answer = jc.oracle(jax.value_and_grad(fn))
-    sol = jc.minimise(answer, 0.0, throw=False, differentiate="objective")
+    sol = jc.minimise(
+        answer, 0.0, solver=jc.ProximalACCPM(), throw=False, differentiate="objective"
+    )
     return jnp.where(sol.success, sol.objective, 0)
 
 
