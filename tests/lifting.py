@@ -16,6 +16,10 @@ MASK = np.arange(SIZE) % 3 > 0
 WEIGHT = 0.7
 
 
+def grid(x):
+    return x.reshape(2, 3)
+
+
 def lifted(function, cones=True, dtype=np.float64, weight=WEIGHT):
     """`function(x, w)` lifted where w is traced, and then given its value."""
     found = []

@@ -6,10 +6,11 @@ import numpy as np
 import optax
 import pytest
 from jax import lax
+from jax.experimental import sparse
 from jax.nn import relu
 from jax.scipy import special
 
-from .lifting import MASK, POSITIVE, A, B, check, lifted, swept
+from .lifting import MASK, POSITIVE, A, B, check, grid, lifted, swept
 
 
 @jax.custom_jvp
@@ -20,9 +21,7 @@ def ruled_abs(x):
 ruled_abs.defjvp(lambda x, t: (jnp.abs(x[0]), jnp.sign(x[0]) * t[0]))
 
 
-def grid(x):
-    return x.reshape(2, 3)
-
+SPARSE = sparse.BCOO.fromdense(np.triu(A))
 
 KINKED = {
     "lasso": (lambda x, w: jnp.mean((A @ x - B) ** 2) + w * jnp.abs(x).sum(), "pair 6x2"),
@@ -67,6 +66,9 @@ KINKED = {
     "exp": (lambda x, w: jnp.exp(jnp.abs(x)), "pair 6x2"),
     "log": (lambda x, w: -jnp.log(4 - jnp.abs(x)), "pair 6x2"),
     "logsumexp": (lambda x, w: jax.nn.logsumexp(jnp.abs(x)), "pair 6x2"),
+    "softplus": (lambda x, w: jax.nn.softplus(x.max()), "maximum 1x6"),
+    "sparse": (lambda x, w: jnp.abs(SPARSE @ x), "pair 6x2"),
+    "repeated": (lambda x, w: relu(A @ x - B) + w * jnp.maximum(0, A @ x - B), "pair 6x2"),
     "root of square": (lambda x, w: jnp.sqrt(x**2), "pair 6x2"),
     "where": (lambda x, w: jnp.where(x < 1, 1 - x, 0), "pair 6x2"),
     "where of two": (lambda x, w: jnp.where(x > A @ x, x, A @ x), "pair 6x2"),
@@ -74,6 +76,74 @@ KINKED = {
     "checkpoint": (lambda x, w: jax.checkpoint(jnp.abs)(x), "pair 6x2"),
     "custom_jvp": (lambda x, w: ruled_abs(x), "pair 6x2"),
     "narrower": (lambda x, w: jnp.abs(x.astype(jnp.float32)), "pair 6x2"),
+}
+
+
+def huber(r, delta):
+    return jnp.where(abs(r) <= delta, 0.5 * r**2, delta * (abs(r) - 0.5 * delta))
+
+
+def clipped_huber(r, delta):
+    slope = jnp.clip(r, -delta, delta)
+    return slope * (r - slope / 2)
+
+
+def smooth_hinge(m, width):
+    inner = jnp.where(m < 1 - width, 1 - m - width / 2, (1 - m) ** 2 / (2 * width))
+    return jnp.where(m >= 1, 0, inner)
+
+
+def below(x):
+    return (x < 0).astype(x.dtype)
+
+
+ONE, TWO = "pair 6x2", "pair 6x2, pair 6x2"
+KINKED |= {
+    "Optax's Huber": (lambda x, w: optax.huber_loss(A @ x, B).mean(), ONE),
+    "Optax's Huber, traced": (lambda x, w: w * optax.huber_loss(A @ x, B, delta=w), ONE),
+    "Huber": (lambda x, w: huber(A @ x - B, 1.345), ONE),
+    "Huber, traced": (lambda x, w: huber(x, 2 * w), ONE),
+    "Huber by entry": (lambda x, w: huber(x, POSITIVE * w), ONE),
+    "Huber by column": (lambda x, w: jax.vmap(huber, (0, None))(grid(x), POSITIVE[:3] * w), ONE),
+    "Huber by clip": (lambda x, w: clipped_huber(x, w), ONE),
+    "Huber by difference": (lambda x, w: x * x - relu(abs(x) - w) ** 2, ONE),
+    "Huber and abs": (lambda x, w: huber(x, w) + abs(x), TWO),
+    "Huber of a kink": (lambda x, w: optax.huber_loss(abs(x).sum(), delta=9), ONE + ", pair 1x2"),
+    "max of Huber": (lambda x, w: huber(x, w).max(), ONE + ", maximum 1x6"),
+    "masked Huber": (lambda x, w: jnp.where(MASK, huber(x, w), 0), ONE),
+    "smooth L1": (lambda x, w: jnp.where(abs(x) < w, 0.5 * x**2 / w, abs(x) - w / 2), ONE),
+    "smooth hinge": (lambda x, w: smooth_hinge(B * x, w), ONE),
+    "reverse Huber": (
+        lambda x, w: jnp.where(abs(x) < 1, abs(x), (x**2 + 1) / 2),
+        TWO + ", pair 6x2",
+    ),
+    "pinball": (lambda x, w: jnp.where(x > 0, w * x, (w - 1) * x), ONE),
+    "pinball by indicator": (lambda x, w: x * (w - below(x)), ONE),
+    "expectile": (lambda x, w: jnp.where(x > 0, w, 1 - w) * x**2, TWO),
+    "expectile by indicator": (lambda x, w: abs(w - below(x)) * x**2, TWO),
+    "one-sided square": (lambda x, w: jnp.where(x > w, (x - w) ** 2, 0), ONE),
+    "dead zone": (lambda x, w: jnp.where((x > -1) & (x < 1), 0, abs(x) - 1), TWO),
+    "distance to a box": (lambda x, w: (x - jnp.clip(x, -1, 2)) ** 2, TWO),
+    "times its sign": (lambda x, w: jnp.sign(x) * x, ONE),
+    "difference of kinks": (lambda x, w: 2 * abs(x) - relu(x), ONE),
+    "traced difference": (lambda x, w: 2 * abs(x) - w * relu(x), ONE),
+    "top_k": (lambda x, w: lax.top_k(A @ x, 3)[0].mean(), "largest 1x6 k=3"),
+    "top_k of rows": (lambda x, w: lax.top_k(grid(x), 2)[0].sum(), "largest 2x3 k=2"),
+    "top one": (lambda x, w: lax.top_k(grid(x), 1)[0], "maximum 2x3"),
+    "least by top_k": (lambda x, w: lax.top_k(-x, 2)[0].sum(), "largest 1x6 k=2"),
+    "sort": (lambda x, w: (w * jnp.sort(x)[-2:]).sum(), "largest 1x6 k=2"),
+    "least by sort": (lambda x, w: -jnp.sort(x)[:4].mean(), "largest 1x6 k=4"),
+    "descending": (lambda x, w: jnp.sort(x, descending=True)[:2].sum(), "largest 1x6 k=2"),
+    "reversed": (lambda x, w: jnp.sort(x)[::-1][:2].sum(), "largest 1x6 k=2"),
+    "negated twice": (lambda x, w: (-jnp.sort(-x))[:2].sum(), "largest 1x6 k=2"),
+    "sorted columns": (lambda x, w: jnp.sort(A * x[None], 0)[-2:].sum(0), "largest 6x6 k=2"),
+    "one sorted row": (lambda x, w: jnp.sort(grid(x))[1, 1:].sum(), "largest 1x3 k=2"),
+    "range": (lambda x, w: jnp.sort(x)[-1] - jnp.sort(x)[0], "maximum 1x6, maximum 1x6"),
+    "largest magnitudes": (lambda x, w: jnp.sort(abs(x))[-2:].sum(), ONE + ", largest 1x6 k=2"),
+    "vmap of sort": (
+        lambda x, w: jax.vmap(lambda r: jnp.sort(r)[-2:].sum() + jnp.sort(r)[-1])(grid(x)),
+        "largest 2x3 k=2, maximum 2x3",
+    ),
 }
 
 SMOOTH = {
@@ -87,6 +157,10 @@ SMOOTH = {
     "abs of positive": lambda x, w: jnp.abs(jnp.exp(x)),
     "max of one": lambda x, w: x[:1].max() + jnp.abs(x[:0]).sum(),
     "pseudo-Huber": lambda x, w: jnp.sqrt(1 + x**2),
+    "geometric mean": lambda x, w: -w * jnp.prod(x + 4) ** (1 / 6),
+    "kinks that cancel": lambda x, w: relu(x) - relu(-x),
+    "sum of all sorted": lambda x, w: jnp.sort(x).sum(),
+    "sum of all eigenvalues": lambda x, w: jnp.linalg.eigvalsh(A * x[None]).sum(),
     "root of affine": lambda x, w: -jnp.sqrt(x + 4) - jnp.sqrt(100 - x @ x),
     "logsumexp": lambda x, w: jax.nn.logsumexp(x) + special.logsumexp(x, b=POSITIVE),
     "masked logsumexp": lambda x, w: jax.nn.logsumexp(x, where=MASK),
@@ -110,9 +184,20 @@ def test_kinks(name):
     check(*KINKED[name], tolerance=1e-6 if name == "narrower" else 1e-11)
 
 
+@pytest.mark.parametrize("name", ["lasso", "Huber", "smooth L1", "dead zone", "sort"])
+def test_kinks_in_float32(name):
+    with jax.enable_x64(False):
+        check(*KINKED[name], dtype=np.float32, tolerance=1e-5)
+
+
+def test_a_negative_threshold_is_not_taken_for_a_huber_loss():
+    function = lifted(KINKED["Optax's Huber, traced"][0], weight=-1.0)
+    assert np.isnan(swept(function, jnp.ones(6))).all()
+
+
 @pytest.mark.parametrize("name", SMOOTH)
 def test_smooth_functions_have_no_kink_and_a_hessian_at_zero(name):
-    function = check(SMOOTH[name], "")
+    function = check(SMOOTH[name], "", cones=False)
     hessian = jax.jit(jax.hessian(lambda x: swept(function, x).sum()))
     np.testing.assert_allclose(hessian(np.zeros(6)), hessian(np.full(6, 1e-9)), atol=1e-6)
 

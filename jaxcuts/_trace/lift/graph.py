@@ -15,6 +15,7 @@ from .origin import Origin
 Shape = tuple[int, ...]
 #: These are the same whether they come from an equation or from a respelling.
 _PLAIN = {"abs", "add", "div", "max", "min", "mul", "neg", "sub"}
+_ROUNDINGS = 8
 _COMMUTATIVE = {"add", "max", "min", "mul"}
 
 
@@ -35,6 +36,8 @@ class Node:
     #: Bounds on every entry. They still hold if a level is above its kink.
     low: float = -math.inf
     high: float = math.inf
+    #: Whether it depends on x or on the function's constants, which may be differentiated.
+    given: bool = False
     #: Whether it depends on x, and whether it does so other than affinely between its kinks.
     moves: bool = False
     curved: bool = False
@@ -54,8 +57,13 @@ class Node:
 
     @property
     def number(self) -> float | None:
-        """The value of every entry, if that is known."""
-        return self.low if self.low == self.high and not self.moves else None
+        """The value of every entry, if the program itself fixes it."""
+        return self.low if self.low == self.high and not self.given else None
+
+    @property
+    def rounding(self) -> float:
+        """How closely two coefficients agree if they were written as equal decimals."""
+        return _ROUNDINGS * float(np.finfo(np.float64 if self.dtype == np.float64 else "f").eps)
 
     def apply(self, op: str, *others: "Node | float", **params: Any) -> "Node":
         """An entrywise operation of which this is the first operand."""
@@ -96,6 +104,11 @@ class Node:
             return self.reshape(shape)
         return self.arranged("transpose", shape, permutation=tuple(order))
 
+    def joined(self, axis: int, *others: "Node") -> "Node":
+        shape = list(self.shape)
+        shape[axis] += sum(other.shape[axis] for other in others)
+        return self.arranged("concatenate", shape, *others, dimension=axis) if others else self
+
     def reduce(self, op: str, axes: Iterable[int], **params: Any) -> "Node":
         axes = tuple(sorted(axes))
         shape = [length for axis, length in enumerate(self.shape) if axis not in axes]
@@ -135,7 +148,7 @@ class Node:
         return self.apply("neg") if self.number is None else self.like(-self.number)
 
     def __pow__(self, exponent: float) -> "Node":
-        return self.apply("power", exponent=float(exponent))
+        return self if exponent == 1 else self.apply("power", exponent=float(exponent))
 
 
 class Graph:

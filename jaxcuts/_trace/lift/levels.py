@@ -43,10 +43,7 @@ def columns(parts: Sequence[Part], groups: int) -> Node:
         count = math.prod(node.shape[axis] for axis in axes)
         block = node.transpose([*axes, *kept]).reshape((count, node.size // count))
         blocks.append(block.broadcast((count, groups)))
-    if len(blocks) == 1:
-        return blocks[0]
-    shape = sum(block.shape[0] for block in blocks), groups
-    return blocks[0].arranged("concatenate", shape, *blocks[1:], dimension=0)
+    return blocks[0].joined(0, *blocks[1:])
 
 
 def _long(shape: Shape) -> list[int]:
@@ -129,9 +126,8 @@ class _Folder:
         old, new = _long(before), _long(node.shape)
         if set(new) <= set(axes):
             return tuple(range(len(before)))
-        if [before[a] for a in old] != [node.shape[a] for a in new] or node.params.get(
-            "dimensions"
-        ):
+        permutes = op == "reshape" and node.params.get("dimensions") is not None
+        if permutes or [before[a] for a in old] != [node.shape[a] for a in new]:
             return None
         return tuple(a for a, b in zip(old, new, strict=True) if b in axes)
 
@@ -160,12 +156,10 @@ def _arguments(node: Node, folder: _Folder) -> tuple[str, list[Node]]:
     if op == "largest":
         return op, [columns([(node.operands[0], node.params["axes"])], groups)]
     if op == "norm":
-        return op, [columns(list(zip(node.operands, node.params["axes"], strict=True)), groups)]
+        return op, [columns([(operand, (0,)) for operand in node.operands], groups)]
     parts = folder.parts(node, (), KINKS[op], top=True)
-    if len(parts) == 2 and all(
-        part.size == (groups if part.shape else 1) and all(part.shape[a] == 1 for a in axes)
-        for part, axes in parts
-    ):
+    reduces = any(part.shape[axis] > 1 for part, axes in parts for axis in axes)
+    if len(parts) == 2 and not reduces:
         return "pair", [flat(part) for part, _ in parts]
     return "maximum", [columns(parts, groups)]
 

@@ -1,5 +1,7 @@
 """A function with its kinks lifted, or the reason that they cannot be."""
 
+import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,14 +11,15 @@ from jaxtyping import Array, Float
 
 from ..._numerics.devices import per_device
 from ..closure import Closed
+from .content import interned
 from .graph import Graph, Node
 from .levels import Kink, with_levels
 from .origin import Origin
 from .program import Level, Program
 from .ranges import describe
 from .read import Reader, is_debugging
+from .repair import repaired, with_offset_norms
 from .rules import respell
-from .signs import follow
 
 
 class Obstacle(NamedTuple):
@@ -75,23 +78,35 @@ def _inputs(graph: Graph, function: Closed) -> list[Node]:
         facts: dict[str, Any] = {"moves": True}
         if place < len(function.consts):
             facts = dict(zip(("low", "high"), function.ranges[place], strict=True))
-        nodes.append(graph.leaf("input", variable.aval, params={"place": place}, **facts))
+        nodes.append(
+            graph.leaf("input", variable.aval, given=True, params={"place": place}, **facts)
+        )
     return nodes
+
+
+def _without_values(function: Closed) -> Closed:
+    """The function with a static part that is the same for every trace, whatever its data."""
+    unknown = ((-math.inf, math.inf),) * len(function.consts)
+    return dataclasses.replace(function, jaxpr=interned(function.jaxpr), ranges=unknown)
 
 
 def _lift(graph: Graph, function: Closed, dtype: Any, cones: bool) -> Lifted | Obstacle:
     reader = Reader(graph)
-    outputs = reader.read(function.jaxpr, _inputs(graph, function), None)
-    count, roots = len(outputs), [*outputs, *reader.effects]
+    written = reader.read(function.jaxpr, _inputs(graph, function), None)
     for node in reader.effects:
         if node.fault is not None and not is_debugging(node.equation):
             return _obstacle(node.fault, node.origin)
-    signs = follow(roots[:count])
+    first = with_offset_norms(written) if cones else written
+    outputs, signs = repaired(first)
+    if signs.offenders and first is not written:
+        outputs, signs = repaired(written)
     for node, reason in signs.offenders.items():
         return _obstacle(reason, node.origin)
-    roots = with_levels(roots, signs.kinks, dtype)
-    program = Program(roots[count:], roots[:count])
-    return Lifted(function, program.kinks, program)
+    for node in signs.kinks:
+        if not cones and node.op in ("eigenvalue", "norm"):
+            return _obstacle("A norm or an eigenvalue needs a solver with cones.", node.origin)
+    program = Program(with_levels(outputs, signs.kinks, dtype))
+    return Lifted(_without_values(function), program.kinks, program)
 
 
 def lift(function: Closed, x: Float[Array, " size"], *, cones: bool) -> Lifted | Obstacle:

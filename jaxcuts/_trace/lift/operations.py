@@ -6,7 +6,7 @@ from .graph import Node
 
 #: Each entry of the result is an entry of an operand.
 RESHAPES = {"broadcast_in_dim", "reshape", "squeeze", "transpose"}
-SELECTIONS = RESHAPES | set("concatenate rev slice split stack tile unstack".split())
+SELECTIONS = RESHAPES | set("concatenate rev slice split stack take tile unstack".split())
 #: These place the entries of some of their operands. The rest are indices.
 INDEXED = {
     **dict.fromkeys(("dynamic_slice", "gather"), (0,)),
@@ -17,7 +17,9 @@ SUMS = {"add", "cumsum", "reduce_sum", "reduce_window_sum"}
 PRODUCTS = {"conv_general_dilated", "dot_general", "mul"}
 #: Linear, and nondecreasing in every operand that is not an index.
 POSITIVE_MAPS = {*SELECTIONS, *INDEXED, *SUMS, "convert_element_type", "select_n"}
-_LINEAR = POSITIVE_MAPS | set("complex conj fft imag neg real sub".split())
+_LINEAR = POSITIVE_MAPS | set("complex conj fft imag neg real scatter-sub sub".split())
+#: Linear in each operand that is not an index.
+_SPARSE = {"bcoo_dot_general", "bcoo_todense", "bcsr_dot_general"}
 
 #: Smooth increasing functions of one entry, in NumPy.
 INCREASING = {
@@ -33,7 +35,7 @@ INCREASING = {
     "tanh": np.tanh,
 }
 #: `smooth` stands for a call that is known to be, and `increasing` for one that is that too.
-_SMOOTH = {*_LINEAR, *PRODUCTS, *INCREASING, "increasing", "shift", "smooth"} | set(
+_SMOOTH = {*_LINEAR, *PRODUCTS, *_SPARSE, *INCREASING, "increasing", "shift", "smooth"} | set(
     """atanh cholesky cos cosh cumlogsumexp cumprod digamma div erf erf_inv erfc lgamma
     polygamma reduce_prod sin tan triangular_solve""".split()
 )
@@ -53,13 +55,14 @@ _SORTED = (
 )
 _SPECTRUM = (
     "Eigenvalues and singular values are lifted only as the largest or least, or as the sum of the "
-    "k largest or least."
+    "k largest or least. For a positive semidefinite X, bound `-eigvalsh(X)[0]` alone."
 )
 _CALLBACK = "A callback reads x, and the trace does not show what it computes."
 _REASONS = {
     **dict.fromkeys(("sort", "top_k"), _SORTED),
     **dict.fromkeys(("eigh", "svd"), _SPECTRUM),
     **dict.fromkeys(("io_callback", "pure_callback"), _CALLBACK),
+    **{op: f"`{op}` of x makes a jump." for op in ("ceil", "floor", "rem", "round", "sign")},
     "cond": "A `cond` holds a kink, or chooses its branch by x.",
     "custom_vjp_call": "A `custom_vjp` reads x, and has no forward derivative.",
     "oracle": "An oracle gives subgradients, but no second derivatives.",
@@ -69,21 +72,20 @@ _REASONS = {
 }
 
 
-def _is_bounded_root(node: Node) -> bool:
-    """Whether the root is of a constant less something nonnegative, as in sqrt(1 - x @ x)."""
-    base = node.operands[0]
-    return base.op == "sub" and not base.operands[0].moves and base.operands[1].low >= 0
-
-
 def _root_fault(node: Node) -> str | None:
     base, exponent = node.operands[0], node.params.get("exponent")
-    if not base.curved or (exponent is not None and exponent.is_integer()):
+    if not base.curved or node.params.get("smooth"):
         return None
-    if node.op in ("cbrt", "pow", "power") and (base.low > 0 or _is_bounded_root(node)):
+    if exponent is not None and (exponent.is_integer() or exponent < 0):
+        return None
+    if node.op in ("cbrt", "pow", "power") and base.low > 0:
         return None
     if base.op in KINKS and exponent is not None and exponent > 1:
         return None
-    return "A root or fractional power may have a kink where its operand is zero."
+    return (
+        "A root or fractional power may have a kink where its operand is zero, and it is not the "
+        "root of a sum of squares."
+    )
 
 
 def fault(node: Node) -> str | None:
@@ -97,7 +99,7 @@ def fault(node: Node) -> str | None:
         return "A `where` switches on x, and its branches are not known to meet in a convex kink."
     if op in INDEXED and any(o.moves for k, o in enumerate(operands) if k not in INDEXED[op]):
         return "An index depends on x."
-    if op in COMPARISONS:
+    if op in (*COMPARISONS, "and", "not", "or"):
         return "A comparison of x makes a jump."
     if op == "convert_element_type" and not (node.real or np.dtype(node.dtype).kind == "c"):
         return "A conversion to whole numbers makes a jump."
@@ -108,8 +110,8 @@ def fault(node: Node) -> str | None:
 
 def is_curved(node: Node) -> bool:
     """Whether the operation itself is neither affine in what moves nor a kink."""
-    if node.op in PRODUCTS:
-        return all(operand.moves for operand in node.operands)
+    if node.op in (*PRODUCTS, *_SPARSE):
+        return sum(operand.moves for operand in node.operands) > 1
     if node.op == "div":
         return node.operands[1].moves
     return node.op not in _LINEAR and node.op not in KINKS

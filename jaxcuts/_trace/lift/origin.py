@@ -21,9 +21,19 @@ _LIBRARIES = (_JAX, _folder(optax.__file__), _folder(equinox.__file__))
 _PLUMBING = (str(Path(os.__file__).with_name("contextlib.py")), "<frozen")
 
 
-def is_from_jax(jaxpr: Any) -> bool:
-    """Whether this is the body of one of JAX's own functions."""
-    return f" at {_JAX}" in (jaxpr.debug_info.func_src_info or "")
+def _definition(program: Any) -> str:
+    """The function that was traced, as `name at file.py:12`."""
+    return getattr(program, "jaxpr", program).debug_info.func_src_info or ""
+
+
+def name_of(program: Any) -> str:
+    """The name of the function that was traced."""
+    return _definition(program).partition(" ")[0]
+
+
+def is_from_jax(program: Any) -> bool:
+    """Whether this is the body, or the derivative rule, of one of JAX's own functions."""
+    return f" at {_JAX}" in _definition(program)
 
 
 class Origin:

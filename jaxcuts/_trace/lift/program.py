@@ -1,14 +1,17 @@
 """Running a graph."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from ..._numerics.devices import axes_of, cast, manual_axes
 from ..interpret import bind
+from .content import content
 from .graph import Node, Shape, in_order
 
 Level = Callable[[int, Any], Array]
@@ -34,6 +37,15 @@ def _power(base: Array, exponent: float) -> Array:
     return lax.pow(base, jnp.asarray(exponent, base.dtype))
 
 
+def _factor(matrix: Array) -> Array:
+    """L with LL' = P, for a positive semidefinite P. It is NaN for any other."""
+    limits = jnp.finfo(matrix.dtype)
+    singular = ~jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(matrix))).all()
+    # The shift is within the rounding error of u'Pu itself.
+    shift = len(matrix) * limits.eps * jnp.diag(matrix) + jnp.sqrt(limits.tiny)
+    return jnp.linalg.cholesky(matrix + jnp.diag(jnp.where(singular, shift, 0)))
+
+
 def _respelt(step: _Step, operands: list[Any]) -> Array:
     """The value of a node that has no equation."""
     op, params, first = step.op, step.params, operands[0]
@@ -47,6 +59,10 @@ def _respelt(step: _Step, operands: list[Any]) -> Array:
         return lax.convert_element_type(first, step.dtype)
     if op == "concatenate":
         return lax.concatenate(operands, params["dimension"])
+    if op == "take":
+        return jnp.asarray(first)[np.asarray(params["rows"])]
+    if op == "factor":
+        return _factor(first)
     if op == "select_n":
         return lax.select_n(*(jnp.broadcast_to(operand, step.shape) for operand in operands))
     return getattr(lax, op)(*operands, **params)
@@ -62,10 +78,10 @@ def _bound(equation: Any, operands: list[Any]) -> list[Any]:
 
 
 class Program:
-    """The steps that compute some nodes. It holds no traced value, and equals only itself."""
+    """The steps that compute some nodes. It holds no traced value, and compares by content."""
 
-    def __init__(self, effects: Sequence[Node], outputs: Sequence[Node]) -> None:
-        nodes = in_order([*effects, *outputs])
+    def __init__(self, outputs: Sequence[Node]) -> None:
+        nodes = in_order(outputs)
         places = {node: place for place, node in enumerate(nodes)}
         self.kinks = tuple(node.params["kink"] for node in nodes if node.op == "level")
         self._outputs = [places[node] for node in outputs]
@@ -81,6 +97,18 @@ class Program:
             )
             for node in nodes
         ]
+
+    @cached_property
+    def _content(self) -> Hashable:
+        # An equation's parameters are compared with it.
+        steps = [step._replace(params={}) if step.equation else step for step in self._steps]
+        return content((steps, self._outputs))
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._content == other._content)
+
+    def __hash__(self) -> int:
+        return hash((self.kinks, len(self._steps)))
 
     def __repr__(self) -> str:
         return f"Program({len(self._steps)} steps)"
@@ -102,8 +130,8 @@ class Program:
             else:
                 # The results of one equation are separate steps.
                 key = id(step.equation), step.operands
-                if key not in results or not results[key]:
+                if key not in results:
                     results[key] = _bound(step.equation, operands)
-                value = results[key][step.result] if results[key] else None
+                value = results[key][step.result]
             values.append(value)
         return [jnp.asarray(values[place]) for place in self._outputs]

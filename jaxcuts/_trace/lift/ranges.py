@@ -147,6 +147,7 @@ def _range(node: Node) -> Range | None:
 
 def describe(node: Node) -> None:
     """Fill in what follows for a new node from its operands."""
+    node.given = any(operand.given for operand in node.operands)
     node.moves = any(operand.moves for operand in node.operands)
     low, high = _range(node) or _WHOLE
     node.low = -math.inf if math.isnan(low) else low

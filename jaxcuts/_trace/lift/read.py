@@ -8,11 +8,12 @@ from jax.extend import core
 from ..interpret import programs
 from .graph import Graph, Node
 from .operations import KINKS
-from .origin import Origin, is_from_jax
+from .origin import Origin, is_from_jax, name_of
 from .ranges import describe
 
 _IDENTITIES = set(
-    "copy copy_p jaxcuts_cast name optimization_barrier pvary sharding_constraint".split()
+    """copy copy_p device_put jaxcuts_cast name optimization_barrier pvary
+    sharding_constraint""".split()
 )
 _CALLS = {"checkpoint", "closed_call", "core_call", "custom_jvp_call", "jit", "remat2"}
 _EXPONENTS = {"rsqrt": -0.5, "sqrt": 0.5, "square": 2.0}
@@ -104,13 +105,14 @@ class Reader:
 
     def _call(self, equation: Any, operands: list[Node], origin: Origin) -> list[Node]:
         op, (body, *_) = equation.primitive.name, programs(equation)
-        name, moves = equation.params.get("name", op), any(each.moves for each in operands)
+        name = equation.params.get("name") or name_of(body)
+        moves = any(operand.moves for operand in operands)
         keeps_rule = op == "custom_jvp_call" or name.startswith("jaxcuts_")
         if keeps_rule and not moves:
             return self._whole(op, equation, operands, origin)
         if keeps_rule and origin.in_oracle:
             return self._whole("oracle", equation, operands, origin)
-        from_jax, plain = is_from_jax(getattr(body, "jaxpr", body)), name.lstrip("_")
+        from_jax, plain = is_from_jax(body), name.lstrip("_")
         if from_jax and moves and plain in _SMOOTH and (keeps_rule or plain != "logsumexp"):
             # Further operands of `logsumexp` are weights, which may be negative.
             increasing = plain in _INCREASING and (plain != "logsumexp_impl" or len(operands) == 1)
@@ -167,7 +169,7 @@ def _is_smooth(body: Any, operands: list[Node], carried: range | None) -> bool:
             facts: dict[str, Any] = {"moves": moving[place], "curved": moving[place]}
             if place not in (carried or ()):
                 facts.update(low=operand.low, high=operand.high, curved=operand.curved)
-            inputs.append(reader.graph.leaf("input", variable.aval, **facts))
+            inputs.append(reader.graph.leaf("input", variable.aval, given=True, **facts))
         outputs = reader.read(body, inputs, None)
         effects = [each for each in reader.effects if not is_debugging(each.equation)]
         if any(node.rough for node in (*outputs, *effects)):

@@ -3,13 +3,9 @@
 import math
 from collections import defaultdict
 
-import numpy as np
-
 from .graph import Node
-from .operations import RESHAPES
+from .operations import COMPARISONS, RESHAPES
 
-#: Coefficients that were written as decimals agree to about this, in any precision.
-_ROUNDING = 1e-6
 #: How many sums and scalings deep two branches are compared.
 _DEPTH = 6
 
@@ -43,9 +39,8 @@ def _common_power(left: Node, right: Node) -> Node | None:
     (base, p), (other, q) = _as_power(left), _as_power(right)
     if base is not other or min(p, q) < 0:
         return None
-    return (first**2 if first is second and first.number is None else first * second) * base ** (
-        p + q
-    )
+    weight = first**2 if first is second and first.number is None else first * second
+    return weight * base ** (p + q)
 
 
 def _mul(node: Node) -> Node | None:
@@ -57,11 +52,8 @@ def _dot_general(node: Node) -> Node | None:
     left, right = node.operands
     summed, shared = (tuple(map(tuple, pair)) for pair in node.params["dimension_numbers"])
     entrywise = summed[0] == summed[1] and shared[0] == shared[1] == tuple(sorted(shared[0]))
-    if (
-        not entrywise
-        or len(node.shape) != len(shared[0])
-        or not left.dtype == right.dtype == node.dtype
-    ):
+    entrywise = entrywise and len(node.shape) == len(shared[0])
+    if not (entrywise and left.dtype == right.dtype == node.dtype):
         return None
     product = _common_power(left, right)
     return product and product.broadcast(left.shape).reduce("reduce_sum", summed[0])
@@ -154,18 +146,35 @@ def _difference(left: Node, right: Node) -> dict[Node | None, float]:
     return {term: scale for term, scale in terms.items() if scale != 0}
 
 
+def _guarded_root(choice: Node, cases: list[Node]) -> Node | None:
+    """where(s > 0, sqrt(where(s > 0, s, 1)), 0), written for a finite derivative, is sqrt(s)."""
+    base, zero = choice.operands
+    if choice.op not in ("eq", "gt", "le", "ne") or zero.number != 0 or base.low < 0:
+        return None
+    side = choice.op in ("gt", "ne")
+    root = cases[side]
+    if cases[not side].number != 0 or root.op != "power" or root.params["exponent"] <= 0:
+        return None
+    (inner,) = root.operands
+    if inner.op == "select_n" and inner.operands[0] is choice:
+        inner = inner.operands[1 + side]
+    return base ** root.params["exponent"] if inner is base else None
+
+
 def _select_n(node: Node) -> Node | None:
     """where(p > q, u, v) is max(u, v) if u - v is a positive multiple of p - q."""
     choice, *cases = node.operands
     if choice.number is not None:
         return cases[int(choice.number)]
-    if not choice.moves or choice.op not in ("ge", "gt", "le", "lt"):
+    if not choice.moves or choice.op not in COMPARISONS:
         return None
+    if (root := _guarded_root(choice, cases)) is not None or choice.op in ("eq", "ne"):
+        return root
     switch, gap = _difference(*choice.operands), _difference(cases[1], cases[0])
     if not switch or switch.keys() != gap.keys():
         return None
     ratios = [gap[term] / switch[term] for term in switch]
-    tolerance = min(_ROUNDING, 8 * float(np.finfo(np.result_type(node.dtype, np.float32)).eps))
+    tolerance = node.rounding
     if not all(math.isfinite(r) and math.isclose(r, ratios[0], rel_tol=tolerance) for r in ratios):
         return None
     larger = (ratios[0] > 0) == (choice.op in ("ge", "gt"))

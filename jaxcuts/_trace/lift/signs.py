@@ -35,8 +35,6 @@ class Signs(NamedTuple):
     kinks: list[Node]
     #: The nodes that cannot be lifted as they stand, and why. The outermost are first.
     offenders: dict[Node, str]
-    #: The kinks that are convex only if a traced weight is negative.
-    doubtful: list[Node]
 
 
 def _times(left: frozenset[Slope], right: frozenset[Slope]) -> frozenset[Slope]:
@@ -113,7 +111,8 @@ def _wrong_way(node: Node, slopes: frozenset[Slope]) -> str:
 
 def follow(outputs: Sequence[Node]) -> Signs:
     """The kinks that levels can replace. Nothing before an offender is looked at."""
-    found = Signs(defaultdict(frozenset, dict.fromkeys(outputs, UP)), [], {}, [])
+    found = Signs(defaultdict(frozenset, dict.fromkeys(outputs, UP)), [], {})
+    doubtful = []
     assumed: dict[frozenset[Node], int] = {frozenset(): 1}
     for node in reversed(in_order(outputs, lambda node: node.operands if node.rough else ())):
         slopes = found.slopes[node]
@@ -127,8 +126,8 @@ def follow(outputs: Sequence[Node]) -> Signs:
                 continue
             assumed = trial
             found.kinks.append(node)
-            if any(sign < 0 for sign, _ in needed):
-                found.doubtful.append(node)
+            if any(sign < 0 and all(w.op == "input" for w in weights) for sign, weights in needed):
+                doubtful.append(node)
         elif node.fault is not None:
             found.offenders[node] = node.fault
             continue
@@ -141,4 +140,7 @@ def follow(outputs: Sequence[Node]) -> Signs:
                 passed = _times(slopes, _slope(node, place))
             passed |= found.slopes[operand]
             found.slopes[operand] = passed if len(passed) <= _MOST_SLOPES else EITHER
+    # In abs(r) - w * relu(r), w is more likely positive, with the other kink making up for it.
+    if len(found.kinks) > 1:
+        found.offenders.update({node: _wrong_way(node, found.slopes[node]) for node in doubtful})
     return found
