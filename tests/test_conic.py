@@ -1,3 +1,5 @@
+"""`conic` with the radial solvers."""
+
 import functools
 
 import jax
@@ -13,6 +15,8 @@ from jaxcuts import cones
 from .conic_problems import netlib, planted, sdplib
 from .refusals import refused
 
+conic = functools.partial(jc.conic, solver=jc.SmoothedRadial())
+
 
 @pytest.mark.parametrize(
     ("make", "name"),
@@ -20,7 +24,7 @@ from .refusals import refused
 )
 def test_published_problems_with_no_interior_point_given(make, name):
     problem = make(name)
-    solution = jc.conic(problem.c, scipy.sparse.csr_array(problem.A), problem.b, problem.cone)
+    solution = conic(problem.c, scipy.sparse.csr_array(problem.A), problem.b, problem.cone)
     assert solution.success
     assert solution.objective == pytest.approx(problem.optimum, rel=2e-6)
     assert solution.stats.oracle_calls <= 2000
@@ -47,7 +51,7 @@ def test_a_product_of_all_the_cones_at_any_scale(solver, dtype, error):
     ]
     c, A, b = jax.tree.map(lambda *rows: np.stack(rows).astype(dtype), *data)
     options = {"solver": solver, "max_steps": 3000, "history": True}
-    solutions = jax.jit(jax.vmap(lambda *d: jc.conic(*d, problems[0].cone, **options)))(c, A, b)
+    solutions = jax.jit(jax.vmap(lambda *d: conic(*d, problems[0].cone, **options)))(c, A, b)
     solutions = jax.device_get(solutions)
     optima = np.array([p.optimum for p in problems]) * costs * sizes
     assert solutions.objective.dtype == dtype
@@ -91,7 +95,7 @@ def linear_programme(kind, seed=0):
 
 
 def solve(data, **options):
-    return jax.device_get(jc.conic(*data, cones.Nonnegative(), throw=False, **options))
+    return jax.device_get(conic(*data, cones.Nonnegative(), throw=False, **options))
 
 
 def highs(c, A, b):
@@ -151,7 +155,7 @@ def test_derivatives_of_a_linear_programme():
     c, A, b = linear_programme("plain")
 
     def answers(b):
-        solution = jc.conic(c, A, b, cones.Nonnegative())
+        solution = conic(c, A, b, cones.Nonnegative())
         return solution.objective, solution.x
 
     objective, x = jax.jit(jax.jacrev(answers))(b)
@@ -163,7 +167,7 @@ def test_derivatives_of_a_linear_programme():
 
 
 def least_eigenvalue(c, **options):
-    return jc.conic(c, jnp.trace, 1.0, cones.PSD(), **options).objective
+    return conic(c, jnp.trace, 1.0, cones.PSD(), **options).objective
 
 
 @pytest.mark.slow
@@ -181,7 +185,7 @@ def test_a_hundred_thousand_variables_and_more_rows_than_are_factorised():
     c = np.random.default_rng(0).normal(size=(2500, 40))
 
     def least(c):
-        return jc.conic(c, lambda x: x.sum(axis=1), np.ones(2500), cones.Nonnegative())
+        return conic(c, lambda x: x.sum(axis=1), np.ones(2500), cones.Nonnegative())
 
     solution = least(c)
     assert solution.success

@@ -82,9 +82,8 @@ def decompose(shared, own):
 
 def conic(shared, own):
     c, row = jnp.stack([own, own + 1]), jnp.stack([shared, shared])[None]
-    sol = jc.conic(
-        c, row, jnp.ones(1), jc.cones.Nonnegative(), throw=False, differentiate="objective"
-    )
+    options = {"solver": jc.SmoothedRadial(), "throw": False, "differentiate": "objective"}
+    sol = jc.conic(c, row, jnp.ones(1), jc.cones.Nonnegative(), **options)
     return jnp.where(sol.success, sol.objective, 0)
 
 
