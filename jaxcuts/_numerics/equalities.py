@@ -22,6 +22,17 @@ class Elimination(eqx.Module):
     basis: Float[Array, "size size"]
     free: Bool[Array, " size"]
 
+    def multipliers(
+        self, force: Float[Array, " size"], residual: Float[Array, " rows"], clash: Bool[Array, ""]
+    ) -> Float[Array, " rows"]:
+        """The y with which `force + matrix.T @ y` vanishes in the variables that are solved for.
+
+        If the equalities `clash`, so that no step removes their `residual`, it is instead the proof
+        of that: a y with `matrix.T @ y == 0` and `y @ residual > 0`.
+        """
+        proof = residual - (residual @ self.matrix) @ self.solve
+        return jnp.where(clash, proof, -force @ self.solve)
+
 
 def _inverse_or_one(size: Array) -> Array:
     return 1 / jnp.where(size > 0, size, 1)

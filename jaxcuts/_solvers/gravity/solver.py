@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
+from ..._core.evidence import Progress
 from ..._core.problem import Problem
 from ..._core.report import Report, Scalar, Start, Vector
 from ..._core.results import RESULTS
@@ -28,6 +29,12 @@ _MOST_VARIABLES = 64
 _FEWEST_FACES = {2: 6, 3: 11}
 #: The half-width of the trial box about an earlier answer, relative to the size of x.
 _WARM_LENGTH = 0.05
+#: The steps allowed without progress: so many for each variable and so many more.
+_STEPS_A_VARIABLE, _FURTHER_STEPS = 5, 21
+#: A fall of the volume's logarithm by this much is progress.
+_SHRINKAGE = 0.1
+#: A side gives way if the cuts promise this share of the tolerance beyond it.
+_TEMPTING = 0.01
 
 
 class _State(eqx.Module):
@@ -39,7 +46,6 @@ class _State(eqx.Module):
         stride: how much of the way from the best point to the centre that is. It is less than 1
             after the function was not finite.
         least_volume: the least `log_volume` since the box last grew.
-        idle: the steps since anything improved.
     """
 
     record: Record
@@ -51,7 +57,7 @@ class _State(eqx.Module):
     next: Vector
     stride: Scalar
     least_volume: Scalar
-    idle: Int[Array, ""]
+    progress: Progress
     earlier: "_Memory | None" = None
 
 
@@ -168,7 +174,7 @@ class CentreOfGravity(AbstractCuttingPlanes[_State]):
             next=jnp.where(within, space.anchor, x),
             stride=zero + 1,
             least_volume=zero + jnp.inf,
-            idle=jnp.int32(0),
+            progress=Progress.start(x.dtype),
         )
         fits = isinstance(memory, _Memory) and _layout(memory.state) == _layout(state)
         return replace(state, earlier=memory if fits else None)
@@ -192,9 +198,8 @@ class CentreOfGravity(AbstractCuttingPlanes[_State]):
             calls=record.calls,
             misses=record.misses,
         )
-        return select(
-            same, replace(old, record=record, idle=state.idle, earlier=state.earlier), state
-        )
+        resumed = replace(old, record=record, progress=state.progress, earlier=state.earlier)
+        return select(same, resumed, state)
 
     def propose(self, problem: Problem, state: _State) -> Vector:
         return state.next
@@ -204,7 +209,12 @@ class CentreOfGravity(AbstractCuttingPlanes[_State]):
     ) -> _State:
         if state.earlier is not None:
             state = self._resumed(problem, state, answer)
-        return self._recentred(problem, self._stored(problem, state, answer), running)
+        new = self._recentred(problem, self._stored(problem, state, answer), running)
+        # The gap may stay infinite for long, while the paper's own measure, the volume, falls.
+        gained = (new.least_volume != state.least_volume) | (new.record.misses > 0)
+        if self.cuts != "direction":
+            gained |= new.record.best.objective < state.record.best.objective
+        return replace(new, progress=state.progress.after_gap(new.bound.gap, gained=gained))
 
     def _stored(self, problem: Problem, state: _State, answer: Answer) -> _State:
         """The state with the answer's cuts in place of those of least worth."""
@@ -219,7 +229,6 @@ class CentreOfGravity(AbstractCuttingPlanes[_State]):
             record = old.note(self, problem, answer, state.cuts)
         places = jax.lax.top_k(-state.worth, answer.cuts.size)[1]
         written = jnp.zeros_like(state.admissible).at[places].set(answer.cuts.valid)
-        improved = (record.best.objective < old.best.objective) & (self.cuts != "direction")
         return replace(
             state,
             record=record,
@@ -228,7 +237,6 @@ class CentreOfGravity(AbstractCuttingPlanes[_State]):
             worth=jnp.where(written, jnp.inf, state.worth),
             region=replace(state.region, retired=state.region.retired & ~written),
             stride=jnp.where(record.misses > 0, state.stride / 2, jnp.minimum(2 * state.stride, 1)),
-            idle=jnp.where(improved | (record.misses > 0), 0, state.idle + 1),
         )
 
     def _recentred(self, problem: Problem, state: _State, running: Bool[Array, ""]) -> _State:
@@ -242,7 +250,7 @@ class CentreOfGravity(AbstractCuttingPlanes[_State]):
         space, tolerance = region.space, self._aim(record)
         spent = bound.gap <= tolerance / 2
         promise = bound.pressure * (space.high - space.low)[None]
-        tempting = space.approached(record.best.x) & (promise > tolerance / 100)
+        tempting = space.approached(record.best.x) & (promise > _TEMPTING * tolerance)
         chosen = (tempting | (spent & (promise > 0))) & record.best.feasible
         region = region.grown(problem, chosen & space.movable(problem))
 
@@ -252,7 +260,7 @@ class CentreOfGravity(AbstractCuttingPlanes[_State]):
         rules = Rules(centre, model.grain(tolerance), self._faces(size))
         region = recentred(problem, region, model.polytope, rules, running)
         grew = jnp.any((region.space.high > space.high) | (region.space.low < space.low))
-        shrank = grew | (region.log_volume < state.least_volume - 0.1)
+        shrank = grew | (region.log_volume < state.least_volume - _SHRINKAGE)
         weights = jnp.where(record.best.feasible, bound.weights, region.weights)
         short = record.best.x + state.stride * (region.centre - record.best.x)
         x = jnp.where(state.stride < 1, short, region.centre)
@@ -263,7 +271,6 @@ class CentreOfGravity(AbstractCuttingPlanes[_State]):
             bound=bound._replace(weights=weights),
             next=inside(x, problem.lower, problem.upper),
             least_volume=jnp.where(shrank, region.log_volume, state.least_volume),
-            idle=jnp.where(shrank, 0, state.idle),
         )
 
     def _aim(self, record: Record) -> Scalar:
@@ -290,7 +297,7 @@ class CentreOfGravity(AbstractCuttingPlanes[_State]):
     def report(self, problem: Problem, state: _State) -> Report:
         record, cuts, space = state.record, state.cuts, state.region.space
         weights, equality = space.multipliers(problem, record, cuts, state.bound.weights)
-        stalled = state.idle > 20 + 5 * space.anchor.size
+        stalled = state.progress.stalled(_STEPS_A_VARIABLE * space.anchor.size + _FURTHER_STEPS)
         if self.cuts == "direction":
             return self._report_on_directions(problem, state, weights, equality, stalled)
         return certify(self, problem, record, cuts, weights, equality=equality, stalled=stalled)

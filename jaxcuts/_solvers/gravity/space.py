@@ -94,13 +94,9 @@ class Space(eqx.Module):
         if self.elimination is None:
             return weights, None
         force = weights @ cuts.slope + (walls[0] - walls[1] if walls.size else 0)
-        solve = self.elimination.solve
-        # Equalities that the anchor could not meet contradict each other, and this shows how.
-        residual = record.residual(problem, self.anchor)
-        allowed = record.equality_allowance(problem, self.anchor)
-        clash = ~record.best.feasible & jnp.any(jnp.abs(residual) > allowed)
-        proof = residual - (residual @ record.normals) @ solve
-        return jnp.where(clash, 0, weights), jnp.where(clash, proof, -force @ solve)
+        clash = ~record.best.feasible & ~record.meets_equalities(problem, self.anchor)
+        equality = self.elimination.multipliers(force, record.residual(problem, self.anchor), clash)
+        return jnp.where(clash, 0, weights), equality
 
     def movable(self, problem: Problem) -> Bool[Array, "2 n"]:
         """The upper and the lower sides of the box that are only on trial."""

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._core.evidence import contradiction
 from ..._core.problem import Function, Problem
 from ..._core.report import Duals, Report, Scalar, Vector
 from ..._core.results import RESULTS, first_result
@@ -94,21 +95,17 @@ def note(
 def _not_monotone(
     solver: AbstractSolver, record: Record, new: Cuts, old: Cuts
 ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether (F − F_j)·(x − x_j) is negative for a stored cut, by far more than rounding.
-
-    The second answer is for more than cancellation inside the operator could explain.
-    """
+    """Whether (F − F_j)·(x − x_j) is slightly, and clearly, negative for some stored cut."""
     change = new.point - old.point
-    product = jnp.sum((new.slope - old.slope) * change, axis=1)
+    fall = -jnp.sum((new.slope - old.slope) * change, axis=1)
+    fall = jnp.where(old.valid & (old.source == 0), fall, 0)
     slopes = jnp.abs(new.slope) + jnp.abs(old.slope)
-    noise = jnp.sum(slopes * (jnp.abs(new.point) + jnp.abs(old.point)), axis=1)
-    noise += record.size * norm(change)
-    eps = float(jnp.finfo(change.dtype).eps)
+    terms = jnp.sum(slopes * (jnp.abs(new.point) + jnp.abs(old.point)), axis=1)
     # The terms of a skew operator cancel inside it, unseen, and leave the two at a right angle.
-    square = eps**0.5 * norm(new.slope - old.slope) * norm(change)
-    margin = record.tolerance(solver) + 256 * eps * noise + square
-    excess = jnp.where(old.valid & (old.source == 0), -product - margin, 0)
-    return jnp.any(excess > 0), jnp.any(excess > eps**0.33 * record.size * norm(change))
+    skew = float(jnp.finfo(change.dtype).eps) ** 0.5 * norm(new.slope - old.slope) * norm(change)
+    tolerance, scale = record.tolerance(solver) + skew, record.size * norm(change)
+    found = contradiction(fall, terms, tolerance, scale, fall)
+    return jnp.any(found.slight), jnp.any(found.clear)
 
 
 def steepening(known: Vector, new: Cuts, stored: Cuts) -> Vector:

@@ -188,7 +188,7 @@ class Region(eqx.Module):
         grow |= cone.at_edge()
         # Slacks are differences of numbers as large as the position.
         thinnest = jnp.min(jnp.where(cone.used, cone.distance, 1))
-        blunt = thinnest < float(jnp.finfo(reach.dtype).eps) ** (1 / 3) * reach
+        imprecise = thinnest < float(jnp.finfo(reach.dtype).eps) ** (1 / 3) * reach
         offset = cone.position - shift
         shrink = blur > _MOST_BLUR
         grows = grow & (self.radius < limit) & (_GROWTH * blur < _MOST_BLUR)
@@ -200,7 +200,7 @@ class Region(eqx.Module):
         slack = jnp.where(cone.used, cone.distance / factor * point[-1], 1)
         origin = self.origin + self.radius * (self.elimination.basis @ shift)
         origin, radius, point, slack = select(
-            grow | shrink | blunt,
+            grow | shrink | imprecise,
             (origin, self.radius * factor, point, slack),
             (self.origin, self.radius, cone.point, cone.slack),
         )

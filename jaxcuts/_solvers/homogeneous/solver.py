@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
+from ..._core.evidence import runaway_limit
 from ..._core.flatten import flatten, split_variables
 from ..._core.problem import Problem
 from ..._core.report import Duals, Report, Scalar, Start, Vector
@@ -32,6 +33,18 @@ _WARM_RADII = 0.02
 _CUTS_A_VARIABLE = 6
 #: The ball of an equilibrium grows once it has travelled this many radii.
 _CRAWL = 4.0
+#: The ball may grow this far past the distance at which a solve ends as `unbounded`.
+_BEYOND_RUNAWAY = 100.0
+#: The shares of their tolerances by which a goal, and an inequality, are relaxed.
+_GOAL_RELAXATION, _ROW_RELAXATION = 1 / 8, 1 / 16
+#: A cut that lies within this share of the tolerance below its level is central.
+_CENTRAL = 1 / 16
+#: After an answer with no value, the next query is this share of the way from the best point.
+_RETREAT = 0.25
+#: A step is futile once the weighted slacks are this share of their rounding, or of the tolerance.
+_FUTILE_ROUNDING, _FUTILE_TOLERANCE = 0.25, 1e-6
+#: An equilibrium that once had a gap of this share of its size has a solution nearby.
+_NEARLY_SOLVED = 0.1
 
 
 class HomogeneousACCPM(AbstractCuttingPlanes[State]):
@@ -140,7 +153,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         )
         # Where the function has no value, a cut from nearer the best point will do.
         best, misses = state.record.best.x, state.record.misses.astype(x.dtype)
-        nearer = inside(best + (x - best) * 0.25**misses, problem.lower, problem.upper)
+        nearer = inside(best + (x - best) * _RETREAT**misses, problem.lower, problem.upper)
         x = jnp.where(misses > 0, nearer, x)
         if state.earlier is None:
             return x
@@ -158,10 +171,11 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         level = jnp.where(record.best.feasible, record.best.objective, jnp.inf)
         # A share of the tolerance gives an interior to a feasible set that has none.
         if problem.goal is not None:
-            level = problem.goal + self.tolerance(jnp.zeros_like(level), record.size) / 8
+            tolerance = self.tolerance(jnp.zeros_like(level), record.size)
+            level = problem.goal + _GOAL_RELAXATION * tolerance
         if sizes.inequalities:
-            give = record.row_tolerance[jnp.maximum(cuts.source - sizes.pieces, 0)] / 16
-            level = jnp.where(cuts.source < sizes.pieces, level, give)
+            allowed = record.row_tolerance[jnp.maximum(cuts.source - sizes.pieces, 0)]
+            level = jnp.where(cuts.source < sizes.pieces, level, _ROW_RELAXATION * allowed)
         return jnp.where(cuts.valid, level - cuts.heights(x), jnp.inf)
 
     def observe(
@@ -184,7 +198,9 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
 
         tolerance = record.tolerance(self)
         slack, mass, rounding = region.weighted_slack(problem, weights, x)
-        futile = slack < jnp.maximum(rounding / 4, 1e-6 * mass * tolerance)
+        futile = slack < jnp.maximum(
+            _FUTILE_ROUNDING * rounding, _FUTILE_TOLERANCE * mass * tolerance
+        )
         futile |= ~(centre.decrement <= jnp.asarray(self.centring, x.dtype))
         futile |= jnp.all(x == state.x) & (record.misses == 0)
         after = State(
@@ -211,7 +227,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         deep = jnp.asarray(self.deep, bool)
         # A query from elsewhere than the centre may have only a shallow cut to give.
         elsewhere = jnp.any(new.point != state.x[None], axis=1)
-        new = new.only(deep | elsewhere | (room <= record.tolerance(self) / 16))
+        new = new.only(deep | elsewhere | (room <= _CENTRAL * record.tolerance(self)))
         region, entry, reentry, opposed = old.enter(new, room, centring, accuracy)
 
         grow = state.thin
@@ -223,7 +239,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         else:
             # Progress far from the origin is a sign that the ball will bind.
             grow |= norm(region.shift(record.best.x)) > 1 / 2
-        limit = 100 * record.length / float(jnp.finfo(dtype).eps) ** 1.5
+        limit = _BEYOND_RUNAWAY * runaway_limit(record.length)
         region = region.renewed(record.best.x, grow, limit, old.centre.blur())
 
         x, cuts = region.locate(problem), region.cuts
@@ -257,13 +273,9 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         weights, pressures = jnp.split(weights, [region.cuts.size])
         equality = None
         if problem.equality is not None:
-            elimination = region.elimination
             force = weights @ region.cuts.slope + pressures @ bound_slopes(problem, x)
-            # What elimination leaves of the residual is a combination of rows that has no slope.
-            left = problem.equality(x)
             clash = ~record.meets_equalities(problem, x) & ~record.best.feasible
-            proof = left - (left @ elimination.matrix) @ elimination.solve
-            equality = jnp.where(clash, proof, -force @ elimination.solve)
+            equality = region.elimination.multipliers(force, problem.equality(x), clash)
             weights = jnp.where(clash, 0, weights)
         report = certify(self, problem, record, region.cuts, weights, equality=equality)
         if not problem.is_operator:
@@ -276,7 +288,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         solved = problem.is_solved(report, self.tolerance(report.objective, report.size))
         stalled = state.watch.stalled & ~solved & (report.result == RESULTS.max_steps)
         # After a small gap, it is rounding that has carried x away.
-        strayed = state.watch.surest.gap < 0.1 * report.size
+        strayed = state.watch.surest.gap < _NEARLY_SOLVED * report.size
         stalled |= strayed & (report.result == RESULTS.unbounded) & problem.is_operator
         return replace(
             report,

@@ -102,7 +102,7 @@ def resumed(solver: AbstractSolver, before: State, after: State) -> State:
     counted = replace(
         earlier,
         record=replace(earlier.record, calls=after.record.calls),
-        watch=replace(earlier.watch, patience=jnp.ones_like(earlier.watch.patience)),
+        watch=earlier.watch.rested(),
         newton_steps=after.newton_steps,
     )
     return replace(select(before.confirming & jnp.all(agrees), counted, after), earlier=earlier)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..._core.evidence import Contradiction, contradiction
 from ..._core.report import Scalar, Vector
 from ..._numerics.control import select
 from ..._numerics.simplex import Program, Vertex, lowest_vertex, no_basis
@@ -114,20 +115,21 @@ class Master(eqx.Module):
         worth = jnp.where(basic, jnp.inf, -self.slack() * scale)
         return jnp.where(self.columns.valid, worth, -jnp.inf)
 
-    def refutes(self, column: Column, margin: Scalar) -> Bool[Array, ""]:
+    def refutes(self, column: Column, margin: Scalar) -> Contradiction:
         """Whether the new column beats an old one at the old one's prices, or the reverse.
 
         Then a block did not minimise. `margin` is the relative error allowed of the blocks.
         """
-        old = self.columns
+        old, scale = self.columns, jnp.minimum(1, self.first.cost_size)
         new = jax.tree.map(lambda one, many: jnp.broadcast_to(one, many.shape), column, old)
 
-        def beats(rival: Column, chosen: Column) -> Array:
-            sizes = rival.value_size(chosen.prices) + chosen.value_size(chosen.prices)
+        def beats(rival: Column, chosen: Column) -> Contradiction:
+            terms = rival.value_size(chosen.prices) + chosen.value_size(chosen.prices)
             saving = chosen.value(chosen.prices) - rival.value(chosen.prices)
-            return saving > margin * (sizes + jnp.minimum(1, self.first.cost_size))
+            saving = jnp.where(old.is_point & new.is_point, saving, 0)
+            return contradiction(saving, terms, margin * (terms + scale), scale)
 
-        return jnp.any(old.is_point & new.is_point & (beats(old, new) | beats(new, old)))
+        return jax.tree.map(lambda a, b: jnp.any(a | b), beats(old, new), beats(new, old))
 
     def _tilt(self, market: Market) -> Vector:
         tilted = jnp.isfinite(market.floor) & (jnp.finfo(self.promise.dtype).eps < _TILT)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..._core.evidence import SLOW_GAP_SHARE, Progress
 from ..._core.problem import Problem
 from ..._core.report import Duals, Report, Scalar, Start, Vector
 from ..._core.results import RESULTS, first_result, is_any
@@ -24,10 +25,15 @@ _MOST_ROWS = 500
 #: A gap at the tolerance leaves the prices far less exact than the value, so the search goes on
 #: for a few calls towards this share of it.
 _POLISH = 1e-5
-#: Prices this many times their first scale make every cost negligible.
+#: Prices this many times their first scale make every cost negligible. The limit for a runaway is
+#: no use here: in float32 it is low enough for the prices of a solvable problem to pass it.
 _PROHIBITIVE = 1e15
 #: How far the master first moves the prices, in units of their scale.
 _TRUST = 0.01
+#: A block's answer may be wrong by this many times the tolerance, for it may come from a solver.
+_BLOCK_ERROR = 10.0
+#: The calls allowed without progress: so many for each row and so many more.
+_CALLS_A_ROW, _FURTHER_CALLS = 5, 21
 #: Who chooses the next prices.
 _DRIVER, _VERTEX, _MEAN, _PROBE = range(4)
 
@@ -51,7 +57,7 @@ class _State(eqx.Module):
         chooser: who chooses the next prices.
         trust: how far the master may move the prices, in units of their scale.
         polished: the calls since the answer was certified.
-        idle: the calls since the master last improved, once the driver has ended.
+        progress: that of the master, which counts once the driver has ended.
     """
 
     driver: PyTree
@@ -60,9 +66,8 @@ class _State(eqx.Module):
     recalled: _Memory | None
     chooser: Int[Array, ""]
     trust: Scalar
-    least_gap: Scalar
     polished: Int[Array, ""]
-    idle: Int[Array, ""]
+    progress: Progress
     calls: Int[Array, ""]
     newton_steps: Int[Array, ""]
     result: RESULTS
@@ -122,7 +127,7 @@ class PriceSearch(AbstractSolver[_State]):
             waiting = jnp.concatenate([jnp.array([True]), start.memory.waiting])
             waiting &= jnp.all(jnp.isfinite(prices), axis=1)
             recalled = _Memory(prices, waiting, start.memory.cost.astype(x.dtype))
-        infinity, zero = jnp.full((), jnp.inf, x.dtype), jnp.int32(0)
+        zero = jnp.int32(0)
         return _State(
             driver=self.driver.init(self._unasked(market, x), Start(x, start.duals)),
             verdict=RESULTS.max_steps,
@@ -130,9 +135,8 @@ class PriceSearch(AbstractSolver[_State]):
             recalled=recalled,
             chooser=jnp.int32(_DRIVER),
             trust=jnp.asarray(_TRUST, x.dtype),
-            least_gap=infinity,
             polished=zero,
-            idle=zero,
+            progress=Progress.start(x.dtype),
             calls=zero,
             newton_steps=zero,
             result=RESULTS.max_steps,
@@ -203,19 +207,21 @@ class PriceSearch(AbstractSolver[_State]):
         certified = self._certified(market, master)
         ended = verdict != RESULTS.max_steps
         rose = master.dual_value > old.dual_value
-        improved = (master.gap < 0.99 * state.least_gap) | (
-            master.dual_value > old.dual_value + self._tolerance(master)
+        gained = ~ended | (master.dual_value > old.dual_value + self._tolerance(master))
+        progress = state.progress.after_gap(master.gap, gained=gained, share=SLOW_GAP_SHARE)
+        stalled = ~certified & progress.stalled(_CALLS_A_ROW * prices.size + _FURTHER_CALLS)
+        refuted = old.refutes(
+            column, _BLOCK_ERROR * self.feasibility_tolerance(jnp.ones_like(trust))
         )
-        idle = jnp.where(improved | ~ended, 0, state.idle + 1)
         lost = ended & ~master.best.valid
         free = column.is_ray & (column.cost < 0) & jnp.all(market.violation(column.excess) == 0)
         result = first_result(
             (state.result != RESULTS.max_steps, state.result),
-            (old.refutes(column, 10 * self._block_error(prices)), RESULTS.nonconvex),
+            (refuted.clear, RESULTS.nonconvex),
             (self._prohibitive(master, column), RESULTS.infeasible),
             (free | (lost & (verdict == RESULTS.infeasible)), RESULTS.unbounded),
             (lost & (verdict == RESULTS.nonfinite), RESULTS.nonfinite),
-            (lost | (~certified & (idle > 20 + 5 * prices.size)), RESULTS.stalled),
+            (lost | stalled | refuted.slight, RESULTS.stalled),
         )
 
         # A vertex is exact for linear blocks, and the mean of the prices is nearly so for smooth
@@ -234,9 +240,8 @@ class PriceSearch(AbstractSolver[_State]):
             master=master,
             chooser=chooser.astype(jnp.int32),
             trust=trust,
-            least_gap=jnp.where(improved, master.gap, state.least_gap),
             polished=polished,
-            idle=idle,
+            progress=progress,
             calls=state.calls + 1,
             newton_steps=newton_steps,
             result=result,
@@ -256,13 +261,6 @@ class PriceSearch(AbstractSolver[_State]):
         trust = jnp.where(state.chooser == _VERTEX, trust, state.trust)
         # Repeated equalities leave a level direction, along which the prices must not run away.
         return jnp.where(state.polished > 0, jnp.minimum(trust, _TRUST), trust)
-
-    def _block_error(self, prices: Vector) -> Scalar:
-        """The relative error allowed in a block's answer, which may itself come from a solver."""
-        return (
-            self.feasibility_tolerance(jnp.ones((), prices.dtype))
-            + 64 * jnp.finfo(prices.dtype).eps
-        )
 
     def _tolerance(self, master: Master) -> Scalar:
         return self.tolerance(master.best.value(master.best.prices), master.size)
