@@ -55,6 +55,8 @@ def problem(kind="plain", seed=0):
     optimum = cvxpy.Problem(objective, box + rest).solve("CLARABEL")
     scale, offset = {"large": 1e9, "small": 1e-9}.get(kind, 1.0), 1e6 * (kind == "offset")
     shift, units = 1e4 * (kind == "shift"), np.logspace(-3, 3, SIZE) ** (kind == "units")
+    if kind == "tiny":  # The function is far smaller than its change over a unit step.
+        scale, units = 1e-6, 1e-6 * units
     data = {"C": C, "d": d, "centre": centre, "E": E}
     data["G"], data["h"] = np.vstack([G, G[0]]), np.append(h, np.nan if kind == "nan" else -np.inf)
     data |= {"e": E @ centre, "scale": scale, "offset": offset, "shift": shift, "units": units}
@@ -83,7 +85,7 @@ def assert_always_feasible(solution, data, rounding):
     assert np.abs(jax.vmap(equality, (0, None))(points, data)).max() <= rounding
 
 
-@pytest.mark.parametrize("kind", ["plain", "large", "small", "offset", "shift", "units"])
+@pytest.mark.parametrize("kind", ["plain", "large", "small", "tiny", "offset", "shift", "units"])
 def test_every_constraint_at_any_scale(kind):
     data, optimum = problem(kind)
     solution = solve(data)

@@ -199,6 +199,12 @@ def test_the_scale_of_the_function_does_not_matter(radius, scale):
     assert sol.objective / scale == pytest.approx(radius, rel=3e-3)
 
 
+def test_the_scale_of_the_data_does_not_matter(radius):
+    """The function is then far smaller than its change over a unit step."""
+    sol = attempt(points=POINTS * 1e-6)
+    assert sol.success and sol.objective / 1e-12 == pytest.approx(radius, rel=3e-3)
+
+
 def test_a_distant_optimum_and_a_tight_tolerance(radius):
     assert_certified(attempt(points=POINTS + 1e4), radius)
     assert_certified(attempt(rtol=1e-8), radius, 1e-8)

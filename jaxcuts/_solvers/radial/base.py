@@ -15,8 +15,11 @@ from ..._core.results import RESULTS, first_result
 from ..._core.solver import AbstractSolver
 from .conic import ConicGeometry, ConicProblem
 from .epigraph import EpigraphGeometry
-from .geometry import Geometry, Point, epsilon, largest
+from .geometry import Geometry, Point, largest
 from .stages import FIRST_CALLS
+
+#: A solve aims for a gap this many times below the tolerance.
+_WARM_START_ROOM = 1.25
 
 
 def geometry_of(problem: Problem, x: Vector) -> Geometry:
@@ -49,8 +52,9 @@ class AbstractRadial(AbstractSolver):
     kinds: ClassVar[tuple[str, ...]] = ("conic", "minimise", "minimax")
 
     def report(self, problem: Problem, state: Any) -> Report:
-        best, proof, size = state.best, state.record.proof, state.record.size
+        best, proof = state.best, state.record.proof
         geometry = geometry_of(problem, best.x)
+        size = geometry.size(state.record, best, self.relative_tolerance(best.x.dtype))
         bound, radius = geometry.bound(proof, best.x)
         bound = jnp.where(best.feasible, bound, -jnp.inf)
         objective = jnp.where(best.feasible, best.objective, 0)
@@ -59,19 +63,22 @@ class AbstractRadial(AbstractSolver):
         pull = proof.duals.equality
         unearned = 0 if pull is None else jnp.abs(pull @ geometry.residual(best.x))
         residual = jnp.maximum(objective - bound, unearned)
-        margin = tolerance + unearned + epsilon(size) ** 0.5 * (size + jnp.abs(objective))
         convex = isinstance(problem, ConicProblem)
         solved = (residual <= tolerance) & (state.result == RESULTS.uncertified)
-        result = first_result(
-            ((not convex) & (proof.at(best.x) > best.objective + margin), RESULTS.nonconvex),
-            (~solved, state.result),
-        )
+        result = first_result((~solved, state.result))
         duals = proof.duals
         leftover = proof.slope
         if not convex:
+            scale = state.record.size + jnp.abs(objective)
+            slight, clear = proof.contradicted_by(
+                best.x, best.objective, tolerance + unearned, scale
+            )
+            result = first_result(
+                (clear, RESULTS.nonconvex), (slight, RESULTS.stalled), (~solved, state.result)
+            )
             # A warm start mixes the cuts anew, and needs a little room to prove as much at once.
             going = (state.calls > FIRST_CALLS) & (state.result == RESULTS.max_steps)
-            residual = jnp.where(going, 1.25 * residual, residual)
+            residual = jnp.where(going, _WARM_START_ROOM * residual, residual)
             leftover = leftover if duals.lower is None else leftover - duals.lower
             leftover = leftover if duals.upper is None else leftover + duals.upper
         return Report.at(

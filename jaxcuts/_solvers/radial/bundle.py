@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..._core.minorant import Minorant
 from ..._core.report import Scalar, Vector
 from ..._numerics.least_norm import least_norm_weights
 from .geometry import Count, Flag, Rows
@@ -15,7 +16,7 @@ _MOST_CUTS = 64
 _MOST_ENTRIES = 2**22
 
 
-class Cut(eqx.Module):
+class Cut(Minorant):
     """The tangent at `point` of a Lagrangian, which is below `mass` × the objective where feasible.
 
     Attributes:
@@ -23,9 +24,6 @@ class Cut(eqx.Module):
         mass: the total weight of the objective's pieces. It is zero for a constraint's cut.
     """
 
-    point: Vector
-    value: Scalar
-    slope: Vector
     multipliers: Rows
     mass: Scalar
 
@@ -63,13 +61,9 @@ class Bundle(eqx.Module):
         """Whether to mix again. A long run mixes ever more rarely."""
         return self.count - self.mixed >= jnp.maximum(self.spare.size, self.count // 16)
 
-    def values_at(self, x: Vector) -> Float[Array, " cuts"]:
-        cuts = self.cuts
-        return cuts.value + jnp.sum(cuts.slope * (x[None, :] - cuts.point), axis=1)
-
     def weights(self, x: Vector, objective: Scalar, reach: Vector) -> Float[Array, " cuts"]:
         """The mixture of mass 1 nearest to `objective` at `x`, and flattest over `reach`."""
-        errors = jnp.maximum(self.cuts.mass * objective - self.values_at(x), 0)
+        errors = jnp.maximum(self.cuts.mass * objective - self.cuts.at(x), 0)
         vectors = jnp.concatenate([self.cuts.slope * reach[None, :], errors[:, None]], axis=1)
         return least_norm_weights(vectors, self.cuts.mass)
 

@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ..._core.evidence import runaway_limit
+from ..._core.minorant import RADII, certified_radius, radius_by_variable
 from ..._core.problem import weighted_sum
 from ..._core.report import Scalar, Start, Vector
-from ..._numerics.box import FAINTEST_SLOPE, sides
+from ..._core.size import function_size
+from ..._numerics.box import sides
 from ..._numerics.control import only_if, select
 from ..._numerics.null_space import (
     NullSpace,
@@ -26,6 +29,8 @@ from .rows import RowGeometry
 
 #: The share of the gap that a stage aims to leave.
 _SHRINK = 0.15
+#: A bound holds as if the optimum were at least this far away.
+_LEAST_DISTANCE = 10.0
 
 
 class EpigraphGeometry(RowGeometry):
@@ -52,6 +57,7 @@ class EpigraphGeometry(RowGeometry):
         record = Record(
             proof=void,
             size=size,
+            span=objective,
             kept=independent_rows(lambda step: self.linear(jnp.where(self.fixed, 0, step)), x),
             bundle=Bundle.empty(Cut(x, zero, x, none, zero)),
             first=x,
@@ -86,6 +92,7 @@ class EpigraphGeometry(RowGeometry):
             bundle=replace(record.bundle, cuts=cuts),
             first=old.first,
             size=jnp.minimum(old.size, jnp.maximum(record.size, old.size * epsilon(old.x) ** 0.25)),
+            span=jnp.maximum(old.span, record.span),
             steepest=old.steepest,
             lengths=old.lengths,
         )
@@ -112,6 +119,7 @@ class EpigraphGeometry(RowGeometry):
             centre.pressure,
             record.first,
             record.size,
+            record.span,
             record.steepest,
             record.lengths * height / centre.height,
             cuts.point,
@@ -164,7 +172,7 @@ class EpigraphGeometry(RowGeometry):
             space=space,
             rounding=2 * rounding,
             anchor=space.project(scaled, jnp.zeros_like(x), repair)[0],
-            runaway=level - (record.size + jnp.abs(level)) / eps**1.5,
+            lowest=level - runaway_limit(record.size + jnp.abs(level)),
         )
         rows = reciprocal(centre.pressure @ centre.pressure)
         first = jnp.clip(self.wiggle(x) * reciprocal(metric), -1e-3, 1e-3)
@@ -251,7 +259,7 @@ class EpigraphGeometry(RowGeometry):
             centre=centre,
             progress=progress,
             centred=unopposed | (largest(gradient) == 0),
-            endless=point.objective < frame.runaway,
+            endless=point.objective < frame.lowest,
             calls=calls,
             cut=cut,
         )
@@ -264,10 +272,20 @@ class EpigraphGeometry(RowGeometry):
         large itself.
         """
         x = best.x
-        radius = 10 * jnp.maximum(10, jnp.minimum(largest(x - record.first), largest(x)))
-        steepest = jnp.maximum(record.steepest, FAINTEST_SLOPE * largest(record.steepest))
-        worth = (jnp.abs(best.objective) + jnp.minimum(1, record.size)) / x.size
-        return jnp.maximum(jnp.maximum(radius, jnp.abs(x)), worth * reciprocal(steepest))
+        travelled = jnp.minimum(largest(x - record.first), largest(x))
+        radius = certified_radius(travelled, jnp.maximum(RADII * _LEAST_DISTANCE, jnp.abs(x)))
+        change = (jnp.abs(best.objective) + jnp.minimum(1, record.size)) / x.size
+        return radius_by_variable(radius, change, record.steepest)
+
+    def size(self, record: Record, best: Point, rtol: Scalar) -> Scalar:
+        objective = jnp.where(best.feasible, best.objective, 0)
+        return function_size(
+            start=record.span,
+            best=objective,
+            terms=jnp.abs(objective) + record.steepest @ jnp.abs(best.x),
+            unit_step=record.size,
+            rtol=rtol,
+        )
 
     def _mix(self, record: Record, best: Point) -> Record:
         x, bundle, reach = best.x, record.bundle, self.reach(record, best)
@@ -275,7 +293,7 @@ class EpigraphGeometry(RowGeometry):
         duals = self.split(weights @ bundle.cuts.multipliers)
         # The bounds do best with the multipliers that the rest of the slope calls for.
         slope = weights @ bundle.cuts.slope - self.bound_slope(duals, x)
-        value = weights @ bundle.values_at(x)
+        value = weights @ bundle.cuts.at(x)
         low, high = sides(x, self.lower, self.upper)
         if duals.lower is not None:
             value = value + weighted_sum(duals.lower, x - low)
@@ -324,14 +342,14 @@ class EpigraphGeometry(RowGeometry):
             space=NullSpace.of(lambda step: self.linear(metric * step), x, record.kept),
             rounding=2 * self.rounding(x),
             anchor=jnp.zeros_like(x),
-            runaway=level - (record.size + jnp.abs(level)) / epsilon(x) ** 1.5,
+            lowest=level - runaway_limit(record.size + jnp.abs(level)),
         )
         return frame, jnp.zeros_like(x), level
 
     def cast(self, view: Frame, direction: Vector, depth: Scalar) -> Hit:
         frame = replace(view, rays=replace(view.rays, fall=depth * view.rays.fall))
         crossing, gradient, point, cut, _, calls = self._shoot(frame, direction, None, False)
-        return Hit(crossing.gauge, gradient, point, point.objective < view.runaway, calls, cut)
+        return Hit(crossing.gauge, gradient, point, point.objective < view.lowest, calls, cut)
 
     def learn_hit(self, record: Record, hit: Hit, length: Scalar, best: Point, now: Flag) -> Record:
         usable = jnp.isfinite(hit.gauge) & jnp.all(jnp.isfinite(hit.gradient))

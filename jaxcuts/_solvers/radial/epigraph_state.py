@@ -31,6 +31,8 @@ class Record(eqx.Module):
     """What the solve has learnt.
 
     Attributes:
+        size: the objective's value and its change over a unit step, at the start.
+        span: the magnitude of the objective at the start, or at the warm start's own start.
         first: the start, with `level` the objective at the first feasible centre.
         steepest: the largest slope seen along each variable.
         squares: the sum of the stage's squared slopes, and `lengths` the metric made of the last's.
@@ -38,6 +40,7 @@ class Record(eqx.Module):
 
     proof: Proof
     size: Scalar
+    span: Scalar
     kept: Bool[Array, " rows"]
     bundle: Bundle
     first: Vector
@@ -54,6 +57,7 @@ class Memory(eqx.Module):
     pressure: Rows
     first: Vector
     size: Scalar
+    span: Scalar
     steepest: Vector
     lengths: Vector
     points: Array
@@ -61,7 +65,7 @@ class Memory(eqx.Module):
 
 
 class Frame(eqx.Module):
-    """A direction is `metric * (anchor + a null vector)`."""
+    """A direction is `metric * (anchor + a null vector)`. Below `lowest` a descent has run away."""
 
     centre: Centre
     rays: Rays
@@ -69,4 +73,4 @@ class Frame(eqx.Module):
     space: NullSpace
     rounding: Rows
     anchor: Vector
-    runaway: Scalar
+    lowest: Scalar

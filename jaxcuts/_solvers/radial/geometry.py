@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._core.problem import Problem
+from ..._core.minorant import Minorant, certified_radius
+from ..._core.problem import Problem, at_least_as_good
 from ..._core.report import Duals, Scalar, Start, Vector
-from ..._numerics.box import downhill_room
 from ..._numerics.control import select
 
 Flag = Bool[Array, ""]
@@ -50,34 +50,19 @@ class Point(eqx.Module):
         return jnp.isfinite(self.objective)
 
     def or_better(self, other: "Point") -> "Point":
-        nearer = ~self.feasible & (other.infeasibility < self.infeasibility)
-        return select((other.objective < self.objective) | nearer, other, self)
+        return select(at_least_as_good(self, other), self, other)
 
 
-class Proof(eqx.Module):
-    """An affine function, `value + slope @ (x - point)`, below the objective on the feasible set.
+class Proof(Minorant):
+    """A minorant of the objective.
 
     Attributes:
-        reach: how far the bound lets each variable move where no bound stops it.
+        reach: how far its bound lets each variable move where no side of the box stops it.
         duals: the weights and multipliers that it was made of.
     """
 
-    point: Vector
-    value: Scalar
-    slope: Vector
     reach: Vector
     duals: Duals
-
-    def at(self, x: Vector) -> Scalar:
-        return self.value + self.slope @ (x - self.point)
-
-    def bound(self, x: Vector, lower: Vector | None, upper: Vector | None) -> tuple[Scalar, Scalar]:
-        """The least value near `x`, and the radius of "near"."""
-        room = downhill_room(self.slope, x, lower, upper)
-        reach = self.reach + 10 * largest(x - self.point)
-        bound = self.at(x) - jnp.abs(self.slope) @ jnp.where(jnp.isinf(room), reach, room)
-        radius = jnp.min(jnp.where(jnp.isinf(room), reach, jnp.inf))
-        return jnp.where(jnp.isfinite(bound), bound, -jnp.inf), radius
 
 
 class Probe(eqx.Module):
@@ -174,7 +159,14 @@ class Geometry(abc.ABC):
         return x
 
     def bound(self, proof: Proof, x: Vector) -> tuple[Scalar, Scalar]:
-        return proof.bound(x, self.lower, self.upper)
+        """The least value of `proof` near `x`, and the radius of "near"."""
+        reach = certified_radius(largest(x - proof.point), proof.reach)
+        bound = proof.bound(x, self.lower, self.upper, reach)
+        return jnp.where(jnp.isfinite(bound.value), bound.value, -jnp.inf), bound.radius
+
+    def size(self, record: PyTree, best: Point, rtol: Scalar) -> Scalar:
+        """`Report.size`."""
+        return record.size
 
     def stronger(self, old: Proof, new: Proof, x: Vector) -> Proof:
         return select(self.bound(new, x)[0] > self.bound(old, x)[0], new, old)

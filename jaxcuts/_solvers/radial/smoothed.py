@@ -60,7 +60,7 @@ class SmoothedRadial(AbstractRadial):
         return stages.begin(geometry, start, self.memory or geometry.memory)
 
     def step(self, problem: Problem, state: Stages, running: Flag) -> Stages:
-        return stages.advance(geometry_of(problem, state.best.x), state, self.tolerance, running)
+        return stages.advance(geometry_of(problem, state.best.x), state, self, running)
 
     def _is_smooth(self, problem: Problem) -> bool:
         """Whether the rows are smooth functions, so that the optimality conditions linearise."""

@@ -4,7 +4,6 @@ The same stages find the first interior point: while the centre is infeasible, t
 they lower is the share of its infeasibility that is left.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import equinox as eqx
@@ -12,20 +11,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from ..._core.report import Scalar, Start
+from ..._core.evidence import Progress
+from ..._core.report import Report, Scalar, Start
 from ..._core.results import RESULTS, first_result
+from ..._core.solver import AbstractSolver
 from ..._numerics.control import only_if, select
 from ..._numerics.lbfgs import LBFGS
 from ..._numerics.null_space import MAX_FACTORED_ROWS, row_norms
 from .geometry import Count, Flag, Geometry, Point, Stage, blank, epsilon
-
-Tolerance = Callable[[Scalar, Scalar], Scalar]
 
 #: A stage ends when a window of probes gains less than this times its softness.
 _SLOW = 0.1
 _MOST_WINDOWS = 12
 #: The solve ends after this many stages in a row that leave the point and the gap as they were.
 _PATIENCE = 6
+#: The least fall of the objective that counts as progress, as a share of the tolerance.
+_RESOLUTION = 0.01
 _SEARCH_STAGES = 100
 #: The oracle calls that are made before the first step.
 FIRST_CALLS = 2
@@ -54,8 +55,7 @@ class Stages(eqx.Module):
         centre: that of the stage's best probe, whose gauge is `value`.
         due: whether the next probe opens a new stage there.
         mark: `value` at the start of the window.
-        standing: the objective and the gap when the stage opened.
-        idle: the stages in a row that improved neither.
+        progress: counts the stages in a row that improved neither the point nor the gap.
         settled: whether any centre so far was feasible.
     """
 
@@ -69,8 +69,7 @@ class Stages(eqx.Module):
     age: Count
     value: Scalar
     mark: Scalar
-    standing: tuple[Scalar, Scalar]
-    idle: Count
+    progress: Progress
     settled: Flag
     calls: Count
     result: RESULTS
@@ -92,8 +91,7 @@ def begin(geometry: Geometry, start: Start, memory: int) -> Stages:
         age=count,
         value=infinity,
         mark=infinity,
-        standing=(infinity, infinity),
-        idle=count,
+        progress=Progress.start(zero.dtype),
         settled=count > 0,
         calls=count + FIRST_CALLS,
         result=RESULTS.max_steps,
@@ -126,32 +124,32 @@ def _judge_search(geometry: Geometry, state: Stages, stage: Stage) -> tuple[Sear
     return Search(left, jnp.zeros_like(left), old.progress, arrivals, stages), result
 
 
-def _open(geometry: Geometry, state: Stages, tolerance: Tolerance) -> Stages:
+def _open(geometry: Geometry, state: Stages, solver: AbstractSolver) -> Stages:
     eps = epsilon(state.value)
-    allowed = tolerance(jnp.where(state.best.feasible, state.best.objective, 0), state.record.size)
+    size = geometry.size(state.record, state.best, solver.relative_tolerance(state.value.dtype))
+    allowed = solver.tolerance(jnp.where(state.best.feasible, state.best.objective, 0), size)
     searching = state.stage.searching & (state.search.progress < 1)
     stage, record = geometry.open(state.centre, state.record, state.best, allowed, searching)
     best = state.best.or_better(stage.point)
     search, failure = _judge_search(geometry, state, stage)
 
     bound = geometry.bound(record.proof, best.x)[0]
-    gap = jnp.where(best.feasible, best.objective - bound, jnp.inf)
-    objective, earlier_gap = state.standing
-    fell = best.objective + 0.01 * allowed + 4 * eps * jnp.abs(best.objective) < objective
-    improved = fell | (gap < 0.9 * earlier_gap) | ~best.feasible
+    standing = Report.at(best.x, best.objective, lower_bound=bound, feasible=best.feasible)
+    magnitude = jnp.where(best.feasible, jnp.abs(best.objective), 0)
     # Early stages may only centre, and leave the best point as it was.
-    counts = stage.holding | (gap <= eps**0.5 * (record.size + jnp.abs(best.objective)))
-    idle = jnp.where(improved, 0, state.idle + counts.astype(jnp.int32))
+    counts = stage.holding | (standing.gap <= eps**0.5 * (record.size + magnitude))
+    resolution = _RESOLUTION * allowed + 4 * eps * magnitude
+    progress = state.progress.after(standing, resolution, cost=counts, gained=~best.feasible)
     failed = failure != RESULTS.max_steps
     settled = state.settled | (~stage.searching & stage.point.feasible)
-    stuck = (idle >= _PATIENCE) | stage.broken | failed
+    stuck = progress.stalled(_PATIENCE) | stage.broken | failed
     result = first_result(
         (best.feasible & settled & stuck, RESULTS.uncertified),
         (stage.broken & (state.search.left == 1) & (search.left == 1), RESULTS.nonfinite),
         (failed, failure),
         (stuck, RESULTS.stalled),
     )
-    infinity = jnp.full_like(gap, jnp.inf)
+    infinity = jnp.full_like(bound, jnp.inf)
     return replace(
         state,
         stage=stage,
@@ -163,8 +161,7 @@ def _open(geometry: Geometry, state: Stages, tolerance: Tolerance) -> Stages:
         age=jnp.zeros_like(state.age),
         value=infinity,
         mark=infinity,
-        standing=(best.objective, jnp.minimum(gap, earlier_gap)),
-        idle=idle,
+        progress=progress,
         settled=settled,
         calls=state.calls + stage.calls,
         result=result,
@@ -210,24 +207,24 @@ def _probe(geometry: Geometry, state: Stages) -> Stages:
     )
 
 
-def advance(geometry: Geometry, state: Stages, tolerance: Tolerance, running: Flag) -> Stages:
+def advance(geometry: Geometry, state: Stages, solver: AbstractSolver, running: Flag) -> Stages:
     """One probe from a feasible centre, after as many as it takes to find one."""
 
     def body(carry: tuple[Stages, Flag]) -> tuple[Stages, Flag]:
         state, active = carry
-        state = only_if(state.due & active, lambda s: _open(geometry, s, tolerance), state)
+        state = only_if(state.due & active, lambda s: _open(geometry, s, solver), state)
         state = _probe(geometry, state)
         return state, state.stage.searching & (state.result == RESULTS.max_steps)
 
     return lax.while_loop(lambda carry: carry[1], body, (state, running))[0]
 
 
-def find_interior(geometry: Geometry, state: Stages, tolerance: Tolerance) -> Stages:
+def find_interior(geometry: Geometry, state: Stages, solver: AbstractSolver) -> Stages:
     """Run the stages only until the centre is feasible. One that is feasible stays as it is."""
 
     def body(carry: tuple[Stages, Flag]) -> tuple[Stages, Flag]:
         state, active = carry
-        state = only_if(state.due & active, lambda s: _open(geometry, s, tolerance), state)
+        state = only_if(state.due & active, lambda s: _open(geometry, s, solver), state)
         searching = state.stage.searching & (state.result == RESULTS.max_steps)
         return only_if(searching & active, lambda s: _probe(geometry, s), state), searching
 

@@ -93,7 +93,7 @@ class RadialSubgradient(AbstractRadial):
         if isinstance(problem, ConicProblem) or not (
             problem.inequality is None and problem.equality is None
         ):
-            search = stages.find_interior(geometry, search, self.tolerance)
+            search = stages.find_interior(geometry, search, self)
         view, downhill, level = geometry.view(search.centre, search.record, self.ceiling)
         best = search.best
 

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ..._core.flatten import flatten
+from ..._core.minorant import RADII, Minorant, certified_radius
 from ..._core.problem import Problem, weighted_sum
 from ..._core.report import Duals, Scalar, Vector
 from ..._core.results import RESULTS, first_result
@@ -30,8 +31,6 @@ _PRODUCTS = 1000
 _NEWTON_STEPS = 50
 _HALVINGS = 60
 _FIRST_ROUND = 8
-#: The radius of the bound, in Newton steps.
-_REACH = 10
 
 
 class _Conjugate(NamedTuple):
@@ -91,17 +90,20 @@ def _certify(
     pressed = _pressed(problem, x, slope)
     free = jnp.where(pressed, 0, slope)
     step, accurate, products = _newton_step(
-        lambda v: jnp.where(pressed, 0, linear(v)[1]), free, limit / _REACH, running
+        lambda v: jnp.where(pressed, 0, linear(v)[1]), free, limit / RADII, running
     )
     # Curvature can fade, so check that the sum has stopped falling at the edge of the radius.
-    edge = inside(x + _REACH * step, lower, upper)
+    edge = inside(x + RADII * step, lower, upper)
     accurate &= both(edge)[1] @ (edge - x) >= 1e-3 * jnp.minimum(0, free @ (edge - x))
-    radius = _REACH * jnp.linalg.norm(step)
-    to_bounds = jnp.abs(slope) * room
-    local = jnp.sum(jnp.where(pressed, to_bounds, 0)) + jnp.linalg.norm(free * radius)
+    radius, tangent = certified_radius(jnp.linalg.norm(step)), Minorant(x, value, slope)
+    low, high = sides(x, lower, upper)
+    # Many sides at once allow more than the ball does, so only those that are pressed on count.
+    touched = jnp.where(pressed, low, -jnp.inf), jnp.where(pressed, high, jnp.inf)
+    local = tangent.bound(x, *touched, radius, euclidean=True).gain
+    whole = tangent.bound(x, lower, upper, jnp.full_like(radius, jnp.inf)).gain
     local = jnp.where(accurate & jnp.isfinite(local), local, jnp.inf)
-    everywhere = jnp.sum(to_bounds) <= jnp.maximum(local, limit)
-    gain = jnp.where(everywhere, jnp.sum(to_bounds), local)
+    everywhere = whole <= jnp.maximum(local, limit)
+    gain = jnp.where(everywhere, whole, local)
     finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(slope))
     endless = jnp.any(jnp.isinf(room)) & is_affine(problem.fn, x)
     answer = Answer(
@@ -121,7 +123,6 @@ def _certify(
         newton_steps=jnp.zeros((), jnp.int32),
     )
     # With no curvature to size the step, go to the bounds, or as far again as x is from zero.
-    low, high = sides(x, lower, upper)
     scale = jnp.where(jnp.isfinite(high - low), high - low, 1 + jnp.abs(x))
     return answer, value, jnp.where(free @ step < 0, step, -jnp.sign(free) * scale)
 

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, PyTree
 
+from ..._core.evidence import SLOW_GAP_SHARE, contradiction
 from ..._core.flatten import Shapes
 from ..._core.problem import Problem, weighted_sum
 from ..._core.report import Duals, Report, Scalar, Start, Vector
 from ..._core.results import RESULTS, first_result
+from ..._core.size import function_size
 from ..._core.solver import AbstractSolver, check_range, number
 from ..._numerics.control import only_if, select
 from .answer import Answer
@@ -27,6 +29,8 @@ from .store import Candidate, Store
 _DENSE_SIZE, _CONSTRAINED_SIZE = 300, 5000
 #: The parts of the gap that are given up to the barrier, and to the inner solver's error.
 _BARRIER_PART, _INNER_PART = 0.05, 0.02
+#: The steps allowed without progress: while the inner solver fails, and beyond the store's size.
+_RETREATS, _FURTHER_STEPS = 20, 31
 
 
 def _is_optimiser(inner: Any) -> bool:
@@ -133,8 +137,22 @@ class ScaledSupergradient(AbstractSolver[State]):
         rounding = 4 * jnp.finfo(x.dtype).eps * weighted_sum(weights, jnp.abs(point.values))
         return replace(answer, bound=answer.bound - rounding), point
 
-    def _working_gap(self, best: Candidate, level: Scalar, size: Scalar) -> Scalar:
+    def _size(self, state: State) -> Scalar:
+        """`Report.size`. With an oracle it is the spread of the pieces, which has no unit of x."""
+        if state.steepness is None:
+            return state.size
+        objective = jnp.where(state.best.usable, state.best.objective, 0)
+        return function_size(
+            start=state.memory.span,
+            best=objective,
+            terms=jnp.abs(objective) + state.steepness @ jnp.abs(state.best.x),
+            unit_step=state.size,
+            rtol=self.relative_tolerance(objective.dtype),
+        )
+
+    def _working_gap(self, state: State, level: Scalar) -> Scalar:
         """The scale of what is left to gain, which sets the barrier and the inner accuracy."""
+        best, size = state.best, self._size(state)
         info = jnp.finfo(size.dtype)
         objective = jnp.where(jnp.isfinite(best.objective), best.objective, 0)
         floor = self.tolerance(objective, size) + 8 * info.eps * jnp.abs(objective)
@@ -160,7 +178,8 @@ class ScaledSupergradient(AbstractSolver[State]):
             stride,
         )
         centre = jnp.where(answered & (rise >= 0.1 * promise), state.weights, centre)
-        return Memory(store, centre, jnp.clip(stride, 1e-9, 1e6), state.memory.steps + 1)
+        stride, steps = jnp.clip(stride, 1e-9, 1e6), state.memory.steps + 1
+        return replace(state.memory, store=store, centre=centre, stride=stride, steps=steps)
 
     def _advance(
         self, state: State, memory: Memory, point: Candidate, gap: Scalar, running: Array
@@ -191,7 +210,7 @@ class ScaledSupergradient(AbstractSolver[State]):
     def step(self, problem: Problem, state: State, running: Bool[Array, ""]) -> State:
         problem, store, size = _weighted(problem), state.memory.store, state.size
         exact = problem.oracle is not None
-        gap = self._working_gap(state.best, store.model(state.memory.centre), size)
+        gap = self._working_gap(state, store.model(state.memory.centre))
         answer, point = self._ask(problem, state, _INNER_PART * gap, running)
         if exact:
             # The start may say nothing of the function's size on the oracle's set.
@@ -205,7 +224,7 @@ class ScaledSupergradient(AbstractSolver[State]):
         memory = self._recentre(state, store, gap, point.usable)
         best = select(point.beats(state.best), point, state.best)
         level = store.model(memory.centre)
-        gap = self._working_gap(best, level, size)
+        gap = self._working_gap(replace(state, best=best, size=size), level)
         weights, shares = self._advance(state, memory, point, gap, running)
         store = replace(store, shares=shares)
         mixed = replace(Candidate.at(problem, store.mixture()), feasible=jnp.any(store.held))
@@ -219,7 +238,6 @@ class ScaledSupergradient(AbstractSolver[State]):
         higher = answer.bound_near(best.x) >= state.proof.bound_near(best.x)
         proof = select(point.usable & higher, answer, state.proof)
         certified = best.objective - proof.bound_near(best.x)
-        closer = certified < 0.99 * state.record
         state = State(
             weights=weights,
             memory=replace(memory, store=store if exact else store.put(0, mixed, state.weights)),
@@ -229,8 +247,8 @@ class ScaledSupergradient(AbstractSolver[State]):
             last=select(point.usable, answer, state.last),
             proof=proof,
             size=size,
-            record=jnp.where(closer, certified, state.record),
-            idle=jnp.where(closer, 0, state.idle + 1),
+            steepness=state.steepness,
+            progress=state.progress.after_gap(certified, share=SLOW_GAP_SHARE),
             calls=state.calls + answer.calls,
             newton_steps=state.newton_steps + answer.newton_steps,
             result=state.result,
@@ -247,35 +265,44 @@ class ScaledSupergradient(AbstractSolver[State]):
         mixed: Candidate,
     ) -> RESULTS:
         """The failure that this step has shown, if any."""
-        best, proof = state.best, state.proof
-        bound, tolerance = proof.bound_near(best.x), self.tolerance(best.objective, state.size)
-        noise = jnp.finfo(bound.dtype).eps ** 0.5 * (jnp.abs(best.objective) + state.size)
+        best, proof, exact = state.best, state.proof, state.source is not None
+        bound, scale = proof.bound_near(best.x), jnp.abs(best.objective) + state.size
+        tolerance = self.tolerance(best.objective, self._size(state))
+
+        # A convex function lies below its chords.
         chord = jnp.max(jnp.where(state.weights > 0, store.shares @ store.values, -jnp.inf))
-        bulge = mixed.objective - chord - tolerance - noise
 
-        def beyond_rounding(_: Array) -> Array:
-            terms = jnp.abs(jax.grad(problem.objective)(mixed.x)) @ jnp.abs(mixed.x)
-            return ~(bulge <= 8 * jnp.finfo(bulge.dtype).eps * terms)
+        def bulges(terms: Scalar) -> Bool[Array, ""]:
+            return contradiction(mixed.objective - chord, terms, tolerance, scale).clear
 
-        bent = mixed.usable & (bulge > 0)
-        if state.source is None:
+        def beyond_rounding(_: Array) -> Bool[Array, ""]:
+            slope = jnp.nan_to_num(jax.grad(problem.objective)(mixed.x))
+            return bulges(jnp.abs(chord) + jnp.abs(slope) @ jnp.abs(mixed.x))
+
+        bent = mixed.usable & bulges(jnp.abs(chord))
+        if not exact:
             bent &= only_if(bent, beyond_rounding, bent)
+
         # A stored point may lie beyond the proof's radius, so each has a bound of its own.
         promised = jnp.where(store.held, jax.vmap(proof.bound_near)(store.points), -jnp.inf)
-        reached = store.values @ cast(Array, proof.duals.weights)
-        undercut = jnp.any(reached < promised - tolerance - noise)
+        weights = cast(Array, proof.duals.weights)
+        excess, terms = promised - store.values @ weights, jnp.abs(store.values) @ weights
+        slight, clear = map(jnp.any, contradiction(excess, terms, tolerance, scale))
+
         adapts = self.step_size is None
         # Weights at which the inner solver fails are retreated from, while there is a way back.
-        fails = ~point.usable & ~(jnp.isfinite(bound) & (state.idle < 20) & adapts)
+        retreats = jnp.isfinite(bound) & ~state.progress.stalled(_RETREATS) & adapts
+        fails = ~point.usable & ~retreats
         gap = best.objective - bound
-        stuck = (state.idle > 30 + len(store.held)) & (tolerance < gap) & (gap <= noise) & adapts
+        rounded = (tolerance < gap) & (gap <= jnp.finfo(gap.dtype).eps ** 0.5 * scale)
+        stuck = state.progress.stalled(len(store.held) + _FURTHER_STEPS) & rounded & adapts
         return first_result(
             (bent | (answer.result == RESULTS.nonconvex), RESULTS.nonconvex),
             (fails & (answer.result != RESULTS.max_steps), answer.result),
             (fails & ~jnp.isfinite(point.objective), RESULTS.nonfinite),
-            (fails, RESULTS.inner_failed),
-            (undercut, RESULTS.nonconvex if state.source is None else RESULTS.inner_failed),
-            (stuck, RESULTS.stalled),
+            (fails | (slight & exact), RESULTS.inner_failed),
+            (clear, RESULTS.nonconvex),
+            (slight | stuck, RESULTS.stalled),
         )
 
     def report(self, problem: Problem, state: State) -> Report:
@@ -289,7 +316,7 @@ class ScaledSupergradient(AbstractSolver[State]):
             objective,
             lower_bound=jnp.where(best.usable, jnp.minimum(bound, objective), bound),
             radius=proof.radius,
-            size=state.size,
+            size=self._size(state),
             feasible=best.feasible,
             infeasibility=best.infeasibility,
             stationarity=proof.stationarity,

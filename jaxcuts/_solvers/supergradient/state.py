@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from ..._core.report import Duals, Scalar, Start
+from ..._core.evidence import Progress
+from ..._core.report import Duals, Scalar, Start, Vector
 from ..._core.results import RESULTS
 from ..._numerics.control import select
 from .answer import Answer
@@ -28,12 +29,14 @@ class Memory(eqx.Module):
         centre: the weights that the next step starts from.
         stride: how far a step may go, relative to the gap.
         steps: the steps taken, for the schedule.
+        span: the magnitude of the objective at the start, or at the warm start's own start.
     """
 
     store: Store
     centre: Weights
     stride: Scalar
     steps: Int[Array, ""]
+    span: Scalar
 
 
 class State(eqx.Module):
@@ -46,7 +49,7 @@ class State(eqx.Module):
         last: the latest answer, from which the inner solver starts.
         proof: the answer with the highest bound.
         size: the size of the function near the start.
-        idle: the steps since the gap last fell below `record`.
+        steepness: the magnitude of the objective's slope there. An oracle's set may hide it.
     """
 
     weights: Weights
@@ -57,8 +60,8 @@ class State(eqx.Module):
     last: Answer
     proof: Answer
     size: Scalar
-    record: Scalar
-    idle: Int[Array, ""]
+    steepness: Vector | None
+    progress: Progress
     calls: Int[Array, ""]
     newton_steps: Int[Array, ""]
     result: RESULTS
@@ -89,18 +92,22 @@ def first_state(problem: WeightedProblem, start: Start, store_size: int | None) 
         weights = interior(start.duals.weights)
     sizes = (live.size, start.x.size)
     rows = min(2 * min(sizes) + 8, _STORE_ROWS, max(_STORE_ENTRIES // sum(sizes), 4))
-    memory = Memory(Store.empty(store_size or rows, start.x, weights), weights, zero + 1, none)
+    size = jnp.nan_to_num(jnp.abs(best.objective), posinf=0)
+    store = Store.empty(store_size or rows, start.x, weights)
+    memory = Memory(store, weights, stride=zero + 1, steps=none, span=size)
     resumes = _same_layout(start.memory, memory)
     if resumes:
         old = start.memory.store
         points = old.points if oracle is None else lax.map(oracle, old.asked)
         store = old.renewed(problem, points, live)
-        memory = replace(start.memory, store=store, centre=interior(start.memory.centre))
+        centre, span = interior(start.memory.centre), jnp.maximum(start.memory.span, size)
+        memory = replace(start.memory, store=store, centre=centre, span=span)
 
-    size = jnp.abs(best.objective)
+    steepness = None
     if oracle is None:
         slope = jax.grad(lambda x: problem.fn(x)[jnp.argmax(best.values)])(best.x)
-        size = size + jnp.nan_to_num(jnp.max(jnp.abs(slope)), posinf=0)
+        steepness = jnp.nan_to_num(jnp.abs(slope), posinf=0)
+        size = size + jnp.max(steepness)
         memory = replace(memory, store=memory.store.put(0, best, weights))
         duals = jax.tree.map(jnp.zeros_like, problem.rows(start.x))
     else:
@@ -122,8 +129,8 @@ def first_state(problem: WeightedProblem, start: Start, store_size: int | None) 
         last=blank,
         proof=blank,
         size=jnp.nan_to_num(size, posinf=0),
-        record=zero + jnp.inf,
-        idle=none,
+        steepness=steepness,
+        progress=Progress.start(dtype),
         calls=none + 1,
         newton_steps=none,
         result=RESULTS.max_steps,

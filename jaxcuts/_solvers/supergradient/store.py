@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._core.problem import Problem
+from ..._core.problem import Problem, at_least_as_good
 from ..._core.report import Scalar, Vector
 from ..._numerics.box import inside, sides
 from .ascent import Shares, Weights
@@ -55,10 +55,7 @@ class Candidate(eqx.Module):
 
     def beats(self, other: "Candidate") -> Bool[Array, ""]:
         """Whether it is the better of the two to report."""
-        nearer = jnp.isfinite(self.objective) & (self.infeasibility < other.infeasibility)
-        return jnp.where(
-            other.usable, self.usable & (self.objective <= other.objective), self.usable | nearer
-        )
+        return at_least_as_good(*(replace(one, feasible=one.usable) for one in (self, other)))
 
 
 class Store(eqx.Module):
