@@ -1,9 +1,58 @@
-"""Elimination of affine equalities that may be repeated, empty or inconsistent."""
+"""Affine equalities that may be repeated, empty or inconsistent.
+
+`Flat` projects on them, and `Elimination` solves them for some of the variables.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
+
+from .cut_store import norm, positive
+
+
+class Flat(eqx.Module):
+    """The affine set on which the equalities hold.
+
+    Attributes:
+        normals: orthonormal rows that span those of the equalities, and zero rows for the rest.
+        mix: takes the user's residuals to those of `normals`.
+        span: orthonormal columns for the residuals that a step can change, in units of `scale`.
+    """
+
+    normals: Float[Array, "rank size"]
+    mix: Float[Array, "rank equalities"]
+    span: Float[Array, "equalities rank"]
+    scale: Float[Array, " equalities"]
+
+    @classmethod
+    def of(cls, jacobian: Float[Array, "equalities size"], free: Bool[Array, " size"]) -> "Flat":
+        jacobian = jnp.where(free[None], jacobian, 0)
+        scale = positive(norm(jacobian))
+        if scale.size == 0:
+            return cls(jacobian, jacobian[:, :0], jacobian[:, :0], scale)
+        rows = jacobian / scale[:, None]
+        left, values, _ = jnp.linalg.svd(rows, full_matrices=False)
+        kept = values > 8 * jnp.finfo(rows.dtype).eps * max(rows.shape) ** 0.5 * values[0]
+        span = jnp.where(kept[None], left, 0)
+        mix = span.T / positive(values)[:, None]
+        return cls(mix @ rows, mix / scale[None], span, scale)
+
+    def correction(self, residual: Float[Array, " equalities"]) -> Float[Array, " size"]:
+        """The shortest step that removes all of `residual` that can be removed."""
+        return -(self.mix @ residual) @ self.normals
+
+    def multipliers(self, slope: Float[Array, " size"]) -> Float[Array, " equalities"]:
+        """The multipliers of the user's rows that leave the least of `slope`."""
+        return -(self.normals @ slope) @ self.mix
+
+    def conflict(self, residual: Float[Array, " equalities"]) -> Float[Array, " equalities"]:
+        """The part of `residual` that no step can remove."""
+        left = residual / self.scale
+        # The second pass removes the rounding of the first, which is relative to all of it.
+        for _ in range(2):
+            left -= self.span @ (left @ self.span)
+        return left * self.scale
 
 
 class Elimination(eqx.Module):

@@ -1,23 +1,40 @@
-"""A lower bound, multipliers and a proof of infeasibility from weights on cuts."""
+"""A lower bound, multipliers and a proof of infeasibility from weights on cuts.
+
+Every cut lies below its row. With weights w ≥ 0 that sum to 1 on each term's cuts, λ ≥ 0 on those
+of the inequalities, and any ν on the equalities h, every feasible y therefore has
+
+    f(y) ≥ Σ w_j cut_j(y) + Σ λ_j cut_j(y) + ν · h(y),     0 ≥ Σ λ_j cut_j(y) + ν · h(y).
+
+The right-hand sides are affine. The least value of the first is the bound. If that of the second
+is positive, no y is feasible.
+"""
 
 from dataclasses import replace
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from ..._core.minorant import Bound, Minorant, radius_by_variable
 from ..._core.problem import Problem
 from ..._core.report import Duals, Report, Scalar, Vector
 from ..._core.results import RESULTS, first_result
 from ..._core.solver import AbstractSolver
-from ..._numerics.box import FAINTEST_SLOPE, downhill_room, sides
-from ..._numerics.cut_store import Cuts, norm
+from ..._numerics.box import sides
+from ..._numerics.cut_store import Cuts, norm, positive
+from ..._numerics.equalities import Flat
 from .query import Sizes
 from .record import Record
 
 #: A bound more than this many radii away is no better than none.
 _USEFUL_BOUND = 1e3
+#: The rounding of a weighted sum, in units in the last place of its terms.
+_SUM_UNITS = 4
+#: Nothing limits a constraint's weight, so the rounding of its cuts counts this many times over.
+_CONSTRAINT_MARGIN = 8.0
+#: A bound holds in all of space if the radius costs it no more than this power of the precision.
+_GLOBAL_POWER = 0.6
 
 
 class Evidence(eqx.Module):
@@ -40,35 +57,34 @@ class Evidence(eqx.Module):
 
 def sure_heights(cuts: Cuts, x: Vector, sizes: Sizes) -> Float[Array, " cuts"]:
     """The cuts at `x`, less their rounding."""
-    # Nothing limits a constraint's weight, so the rounding of its far cuts gets a wide margin.
-    return cuts.heights(x) - cuts.rounding(x) * jnp.where(cuts.source < sizes.pieces, 1.0, 8.0)
+    margin = jnp.where(cuts.source < sizes.pieces, 1.0, _CONSTRAINT_MARGIN)
+    return cuts.heights(x) - margin * cuts.rounding(x)
 
 
-def _gain(
-    problem: Problem, record: Record, slope: Vector, terms: Vector, steepest: Vector, value: Scalar
-) -> tuple[Scalar, Scalar, Scalar]:
-    """The most that `slope` can gain from the best point, how much of that no bound stops, and the
-    radius within which it holds.
+def _least(
+    problem: Problem,
+    record: Record,
+    minorant: Minorant,
+    terms: Vector,
+    steepest: Vector,
+    change: Scalar,
+) -> Bound:
+    """The least value of `minorant` near its point.
 
-    The slope is a sum of `terms` in magnitude, and is not known beyond their rounding. A variable
-    whose own slopes never exceed `steepest` gets room to change the function by `value`, however
-    far that is, so that the bound does not depend on the variable's unit.
+    Its slope is a sum of `terms` in magnitude, and is not known beyond their rounding. Each
+    variable gets room to alter the function by `change` at its own `steepest` slope.
     """
-    x, radius = record.best.x, record.radius
-    eps = float(jnp.finfo(x.dtype).eps)
+    eps = float(jnp.finfo(terms.dtype).eps)
     # The floor follows each variable's own slopes, since another's may be in a far smaller unit.
     floor = jnp.clip(steepest, eps**0.5 * jnp.max(terms), jnp.max(terms))
-    noise = 4 * eps * jnp.maximum(terms, eps**0.25 * floor)
-    left = jnp.maximum(jnp.abs(slope) - noise, 0)
-    steepest = jnp.maximum(steepest, FAINTEST_SLOPE * jnp.max(steepest))
-    reach = jnp.maximum(radius, value / jnp.where(steepest > 0, steepest, jnp.inf))
-    room = downhill_room(slope, x, problem.lower, problem.upper)
-    bounded = room <= _USEFUL_BOUND * reach
-    loose = norm(jnp.where(bounded, 0, left * reach))
-    return (
-        left @ jnp.where(bounded, room, 0) + loose,
-        loose,
-        jnp.where(jnp.all(bounded), jnp.inf, radius),
+    return minorant.bound(
+        minorant.point,
+        problem.lower,
+        problem.upper,
+        radius_by_variable(record.radius, change, steepest),
+        farthest=_USEFUL_BOUND,
+        noise=_SUM_UNITS * eps * jnp.maximum(terms, eps**0.25 * floor),
+        euclidean=True,
     )
 
 
@@ -80,7 +96,6 @@ def certify(
     weights: Float[Array, " cuts"],
     *,
     equality: Float[Array, " equalities"] | None = None,
-    pressure: Vector | None = None,
     split: bool = False,
     stalled: ArrayLike = False,
     newton_steps: ArrayLike = 0,
@@ -96,8 +111,6 @@ def certify(
             constraints have weight there is no bound, but they may prove `infeasible`.
         equality: the multipliers of the equalities, with the same factor. By default they are
             fitted by least squares.
-        pressure: for that fit, the multipliers of the upper bounds less those of the lower ones,
-            with the same factor.
         split: whether the cuts are of a `Sum`'s separate terms.
         stalled: whether the solver can do no more.
         newton_steps: the count so far.
@@ -115,72 +128,74 @@ def certify(
     weights = weights / jnp.where(of_objective, mass[term], factor)
     pieces, rows = jnp.where(of_objective, weights, 0), jnp.where(of_objective, 0, weights)
 
+    low, high = sides(x, problem.lower, problem.upper)
     if equality is not None:
         equality = equality / factor
     elif sizes.equalities:
-        force = weights @ cuts.slope + (0 if pressure is None else pressure / factor)
-        low, high = sides(x, problem.lower, problem.upper)
-        unit = norm(record.normals) + (norm(record.normals) == 0).astype(x.dtype)
-        movable = jnp.where((low < high)[None], record.normals / unit[:, None], 0)
-        equality = -jnp.linalg.lstsq(movable.T, force)[0] / unit
+        equality = Flat.of(record.normals, low < high).multipliers(weights @ cuts.slope)
     else:
         equality = jnp.zeros(0, x.dtype)
 
     heights = sure_heights(cuts, x, sizes)
     magnitudes = jnp.abs(cuts.slope)
-
-    def steepest(mask: Bool[Array, " cuts"]) -> Vector:
-        return jnp.max(jnp.where(mask[:, None], magnitudes, 0), axis=0)
+    tops = jax.ops.segment_max(jnp.where(of_objective & cuts.valid, heights, -jnp.inf), term, terms)
+    slack = jnp.where(of_objective & cuts.valid, tops[term], 0) - heights
 
     row_height = rows @ heights + equality @ record.residual(problem, x)
     row_slope = rows @ cuts.slope + equality @ record.normals
     row_terms = rows @ magnitudes + jnp.abs(equality) @ jnp.abs(record.normals)
 
     # Constraints add nothing to the bound on a level objective, and their weights never reach zero.
-    level = ~jnp.any(steepest(of_objective) > 0)
+    level = ~jnp.any(of_objective[:, None] & (magnitudes > 0))
     used = jnp.where(level, 0, 1).astype(x.dtype)
     known = covered & jnp.isfinite(best.objective)
     objective = jnp.where(known, best.objective, 0)
     slope = pieces @ cuts.slope + used * row_slope
     # A skew operator's far cuts are as tight as its near ones, and their rounding is no excuse.
     own = jnp.abs(pieces @ cuts.slope) if problem.is_operator else pieces @ magnitudes
-    gain, loose, radius = _gain(
+    change = jnp.abs(objective) + jnp.minimum(1, record.size)
+    # A cut shows that the function has risen by `change` only once it has made up its own slack.
+    # So a steep cut from far away says little about a variable's unit here.
+    share = jnp.where(
+        of_objective, positive(change) / (positive(change) + jnp.maximum(slack, 0)), 0
+    )
+    steepest = jnp.max(share[:, None] * magnitudes, axis=0)
+    near = _least(
         problem,
         record,
-        slope,
+        Minorant(x, pieces @ heights + used * row_height, slope),
         own + row_terms,
-        jnp.maximum(steepest(of_objective), row_terms),
-        jnp.abs(objective) + jnp.minimum(1, record.size),
+        jnp.maximum(steepest, row_terms),
+        change,
     )
-    bound = pieces @ heights + used * row_height - gain
-    highest = objective - jnp.finfo(x.dtype).eps * jnp.abs(objective)
-    bound = jnp.where(known & jnp.isfinite(bound), jnp.minimum(bound, highest), -jnp.inf)
+    eps = float(jnp.finfo(x.dtype).eps)
+    highest = objective - eps * jnp.abs(objective)
+    bound = jnp.where(known & jnp.isfinite(near.value), jnp.minimum(near.value, highest), -jnp.inf)
 
     # Emptiness is a claim about all of space, so the slope left over must be next to nothing, and
     # even its rounding is charged, over the distances that the solve has met.
-    blur = 4 * jnp.finfo(x.dtype).eps * jnp.maximum(jnp.abs(x), jnp.abs(x - record.origin))
-    slight = float(jnp.finfo(x.dtype).eps) ** 0.6
+    rounding = _SUM_UNITS * eps * jnp.maximum(jnp.abs(x), jnp.abs(x - record.origin))
+    slight = eps**_GLOBAL_POWER
     empty = jnp.array(False)
     if sizes.inequalities or sizes.equalities:
         allowed = jnp.abs(equality) @ record.equality_allowance(problem, x)
         if sizes.inequalities:
             allowed += rows @ record.row_tolerance[jnp.maximum(cuts.source - sizes.pieces, 0)]
-        escape, leak, _ = _gain(problem, record, row_slope, row_terms, row_terms, row_height)
-        empty = ~best.feasible & (row_height - escape > allowed + row_terms @ blur)
-        empty &= leak <= slight * (row_height - escape)
-    global_bound = bound - (pieces @ magnitudes + row_terms) @ blur
-    global_bound = jnp.where(loose <= slight * bound, global_bound, -jnp.inf)
+        combination = Minorant(x, row_height, row_slope)
+        violation = _least(problem, record, combination, row_terms, row_terms, row_height)
+        empty = ~best.feasible & (violation.value > allowed + row_terms @ rounding)
+        empty &= violation.unboxed <= slight * violation.value
+    global_bound = bound - (pieces @ magnitudes + row_terms) @ rounding
+    global_bound = jnp.where(near.unboxed <= slight * bound, global_bound, -jnp.inf)
 
-    low, high = sides(x, problem.lower, problem.upper)
     down = jnp.where(jnp.isfinite(low), jnp.maximum(slope, 0), 0)
     up = jnp.where(jnp.isfinite(high), jnp.maximum(-slope, 0), 0)
-    tops = jax.ops.segment_max(jnp.where(of_objective & cuts.valid, heights, -jnp.inf), term, terms)
     report = Report.at(
         x,
         best.objective,
         lower_bound=bound,
         global_bound=global_bound,
-        radius=radius,
+        radius=near.radius,
         size=record.size,
         feasible=best.feasible,
         infeasibility=best.infeasibility,
@@ -201,7 +216,7 @@ def certify(
         evidence=Evidence(
             point=jnp.where(cuts.valid[:, None], cuts.point, x[None]),
             source=cuts.source,
-            slack=jnp.where(of_objective & cuts.valid, tops[term], 0) - heights,
+            slack=slack,
             steepness=norm(cuts.slope),
             reach=jnp.minimum(norm(pieces @ magnitudes) * record.length, jnp.finfo(x.dtype).max),
             merged=None,

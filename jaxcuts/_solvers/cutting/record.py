@@ -6,32 +6,46 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.problem import Problem
+from ..._core.evidence import Contradiction, runaway_limit, runs_away
+from ..._core.minorant import RADII, Minorant, certified_radius
+from ..._core.problem import Problem, at_least_as_good
 from ..._core.report import Scalar, Vector
 from ..._core.results import RESULTS, first_result
+from ..._core.size import function_size
 from ..._core.solver import AbstractSolver
 from ..._numerics.control import select
 from ..._numerics.cut_store import Cuts, norm, positive
+from ..._numerics.equalities import Flat
 from .query import Answer, Sizes, all_rows
 
+#: A solve ends as `nonfinite` after this many unusable answers in a row.
 _MOST_MISSES = 40
-_RADII = 10.0
+#: The rounding of a large residual, in units in its last place.
+_RESIDUAL_UNITS = 32
 
 
 class Best(eqx.Module):
-    """The lowest feasible point, or the least infeasible one. `objective` is inf before any."""
+    """The lowest feasible point, or the least infeasible one.
+
+    Attributes:
+        objective: inf before any point has a value.
+        terms: the size of the terms that make up the objective there, |f| + Σ |slope_i x_i|.
+    """
 
     x: Vector
     objective: Scalar
     infeasibility: Scalar
     feasible: Bool[Array, ""]
+    terms: Scalar
 
 
 class Record(eqx.Module):
     """The best point, the problem's scales, and the failures that need no weights to prove.
 
     Attributes:
-        size: the objective's size near the start, from its value and slope.
+        start: the first value of the objective.
+        unit_step: its magnitude there, plus its change over a unit step.
+        size: `Report.size`.
         row_scale: about how fast each inequality changes with x, and never zero.
         row_tolerance: the violation allowed of each inequality, rounding aside.
         normals: the Jacobian of the equalities, with no rows if there are none.
@@ -41,6 +55,8 @@ class Record(eqx.Module):
 
     origin: Vector
     best: Best
+    start: Scalar
+    unit_step: Scalar
     size: Scalar
     row_scale: Float[Array, " inequalities"]
     row_tolerance: Float[Array, " inequalities"]
@@ -58,24 +74,35 @@ class Record(eqx.Module):
             if not callable(function):
                 return jnp.zeros(0, x.dtype), jnp.zeros((0, x.size), x.dtype)
             values, _, slopes = all_rows(function, x)  # pyright: ignore[reportArgumentType]
-            values, slopes = (jnp.where(jnp.isfinite(a), a, 0) for a in (values, slopes))
-            return jnp.abs(values), slopes
+            return jnp.where(jnp.isfinite(values), values, 0), jnp.where(
+                jnp.isfinite(slopes), slopes, 0
+            )
 
-        def tolerance(size: Array) -> Array:
-            return solver.feasibility_tolerance(jnp.where(size > 0, size, 1))
+        def sizes(values: Array, steepness: Array) -> tuple[Array, Array]:
+            """Each row's tolerance, and about how fast it changes with x."""
+            length, violated = jnp.maximum(1, norm(x)), values >= 0
+            # A violated row with no slope is at its least, and shows no unit to judge that by.
+            unknown = violated & (steepness == 0)
+            # By convexity a violated row holds no nearer than its tangent does, however far off.
+            distance = jnp.where(violated, runaway_limit(length), RADII * length)
+            scale = jnp.maximum(steepness, jnp.abs(values) / distance)
+            size = jnp.where(unknown, jnp.maximum(values, 1), jnp.abs(values) + steepness)
+            return solver.feasibility_tolerance(size), jnp.where(unknown, size, positive(scale))
 
         values, slopes = linearise(problem.inequality)
         residuals, normals = linearise(problem.equality)
-        scale = jnp.maximum(norm(slopes), values / (_RADII * jnp.maximum(1, norm(x))))
-        infinity = jnp.full((), jnp.inf, x.dtype)
+        row_tolerance, row_scale = sizes(values, norm(slopes))
+        zero, infinity = jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype)
         return cls(
             origin=x,
-            best=Best(x, infinity, infinity, jnp.array(False)),
-            size=jnp.zeros((), x.dtype),
-            row_scale=jnp.where(scale > 0, scale, 1),
-            row_tolerance=tolerance(values + norm(slopes)),
+            best=Best(x, infinity, infinity, jnp.array(False), zero),
+            start=zero,
+            unit_step=zero,
+            size=zero,
+            row_scale=row_scale,
+            row_tolerance=row_tolerance,
             normals=normals,
-            equality_tolerance=tolerance(residuals + norm(normals)),
+            equality_tolerance=sizes(jnp.abs(residuals), norm(normals))[0],
             calls=jnp.int32(0),
             misses=jnp.int32(0),
             result=RESULTS.max_steps,
@@ -89,7 +116,7 @@ class Record(eqx.Module):
     @property
     def radius(self) -> Scalar:
         """The least distance over which a bound must hold: well beyond all that was travelled."""
-        return _RADII * jnp.maximum(self.length, norm(self.best.x - self.origin))
+        return certified_radius(jnp.maximum(self.length, norm(self.best.x - self.origin)))
 
     def tolerance(self, solver: AbstractSolver) -> Scalar:
         """The largest gap that counts as success now."""
@@ -106,7 +133,7 @@ class Record(eqx.Module):
 
     def equality_allowance(self, problem: Problem, x: Vector) -> Float[Array, " equalities"]:
         """Their tolerance, with the rounding of x and, far from them, of the residual itself."""
-        own = 32 * jnp.finfo(x.dtype).eps * jnp.abs(self.residual(problem, x))
+        own = _RESIDUAL_UNITS * jnp.finfo(x.dtype).eps * jnp.abs(self.residual(problem, x))
         return self.equality_tolerance + 2 * self.equality_rounding(x) + own
 
     def meets_equalities(self, problem: Problem, x: Vector) -> Bool[Array, ""]:
@@ -117,12 +144,8 @@ class Record(eqx.Module):
         """The nearest point to the start on the equalities, where the function has its `size`."""
         if problem.equality is None:
             return self.origin
-        rows = jnp.where(fixed[None], 0, self.normals)
-        unit = positive(norm(rows))
-        rcond = float(jnp.finfo(rows.dtype).eps) ** 0.5
-        residual = problem.equality(self.origin) / unit
-        step = jnp.linalg.lstsq(rows / unit[:, None], residual, rcond)[0]
-        return self.origin - jnp.where(fixed, 0, step)
+        flat = Flat.of(self.normals, ~fixed)
+        return self.origin + flat.correction(problem.equality(self.origin))
 
     def assess(self, problem: Problem, answer: Answer) -> Best:
         """The objective and feasibility of an answer's point."""
@@ -131,11 +154,13 @@ class Record(eqx.Module):
         feasible &= self.meets_equalities(problem, answer.x)
         worst = jnp.max(jnp.concatenate([answer.inequality, residual]), initial=0)
         known = jnp.isfinite(answer.objective)
+        cuts = answer.cuts.take(slice(answer.terms.size))
         return Best(
             x=answer.x,
             objective=jnp.where(known, answer.objective, jnp.inf),
             infeasibility=jnp.where(jnp.isnan(worst), jnp.inf, worst),
             feasible=feasible & known,
+            terms=jnp.sum(jnp.abs(cuts.value) + jnp.abs(cuts.slope) @ jnp.abs(answer.x)),
         )
 
     def note(
@@ -144,65 +169,65 @@ class Record(eqx.Module):
         """The record after `answer`. `stored` are earlier cuts, which it must not contradict."""
         sizes, cuts = Sizes.of(problem, answer.x), answer.cuts
         new, old = self.assess(problem, answer), self.best
-        nearer = new.feasible | (new.infeasibility <= old.infeasibility)
-        nearer &= jnp.isfinite(new.objective) | ~jnp.isfinite(old.objective)
-        better = jnp.where(old.feasible, new.feasible & (new.objective < old.objective), nearer)
-        best = select(better, new, old)
+        # Following ties would carry the best point, and so the radius, along a level direction.
+        better = at_least_as_good(new, old) & ~(old.feasible & (new.objective == old.objective))
+        record = replace(self, best=select(better, new, old))._sized(solver, problem, answer)
 
-        of_objective = cuts.valid & (cuts.source < sizes.pieces)
-        leading = of_objective & (jnp.arange(cuts.size) < answer.terms.size)
-        size = jnp.sum(jnp.where(leading, jnp.abs(cuts.value) + norm(cuts.slope), 0))
-        record = replace(self, best=best, size=jnp.where(self.size > 0, self.size, size))
-
-        separates = jnp.any(cuts.valid & ~of_objective & (cuts.value > 0))
+        separates = jnp.any(cuts.valid & (cuts.source >= sizes.pieces) & (cuts.value > 0))
         complete = jnp.all(cuts.valid[: answer.terms.size]) & jnp.all(answer.inequality < jnp.inf)
         misses = jnp.where(complete | separates, 0, self.misses + 1)
         if problem.is_cut:
             stored = replace(stored, valid=stored.valid & (stored.source < sizes.pieces))
-        far = self.length / jnp.finfo(size.dtype).eps ** 1.5
-        slightly, clearly = record._contradicted(solver, sizes, answer, stored)
+        contradicted = record._contradicted(solver, sizes, answer, stored)
+        travelled = norm(record.best.x - self.origin)
         result = first_result(
             (self.result != RESULTS.max_steps, self.result),
             (misses > jnp.where(self.calls == 0, 0, _MOST_MISSES), RESULTS.nonfinite),
-            (clearly, RESULTS.nonconvex),
-            (slightly, RESULTS.stalled),
-            (best.feasible & (norm(best.x - self.origin) > far), RESULTS.unbounded),
+            (contradicted.clear, RESULTS.nonconvex),
+            (contradicted.slight, RESULTS.stalled),
+            (record.best.feasible & runs_away(travelled, self.length), RESULTS.unbounded),
         )
         return replace(record, calls=self.calls + answer.calls, misses=misses, result=result)
 
+    def _sized(self, solver: AbstractSolver, problem: Problem, answer: Answer) -> "Record":
+        """The record with the sizes that `answer` shows. Its best point is already noted."""
+        known = self.unit_step > 0
+        cuts = answer.cuts.take(slice(answer.terms.size))
+        unit_step = jnp.where(
+            known, self.unit_step, jnp.sum(jnp.abs(cuts.value) + norm(cuts.slope))
+        )
+        if problem.is_operator:
+            return replace(self, unit_step=unit_step, size=jnp.where(known, self.size, unit_step))
+        start = jnp.where(known, self.start, answer.objective)
+        size = function_size(
+            start=start,
+            best=self.best.objective,
+            terms=self.best.terms,
+            unit_step=unit_step,
+            rtol=solver.relative_tolerance(start.dtype),
+        )
+        return replace(self, start=start, unit_step=unit_step, size=size)
+
     def _contradicted(
         self, solver: AbstractSolver, sizes: Sizes, answer: Answer, stored: Cuts
-    ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-        """Whether an old cut passes above the new point, or a new cut above an old point.
-
-        The first answer is for any excess that spoils the bound. The second is for one too large
-        to be cancellation inside the user's function, which the solver cannot see.
-        """
-        eps = jnp.finfo(answer.x.dtype).eps
+    ) -> Contradiction:
+        """Whether an old cut passes above the new point, or a new cut above an old point."""
         terms = answer.terms.size
-
-        def margin(cuts: Cuts, other: Array, points: Array) -> Array:
-            reach = jnp.sum(jnp.abs(cuts.slope) * (jnp.abs(cuts.point) + jnp.abs(points)), axis=1)
-            return 256 * eps * (jnp.abs(cuts.value) + jnp.abs(other) + reach)
-
-        def row_of(source: Array) -> Array:
-            term = jnp.clip(source, 0, terms - 1)
-            return jnp.where(source < sizes.pieces, term, source - sizes.pieces + terms)
-
-        floor = jnp.concatenate([jnp.full(terms, self.tolerance(solver)), self.row_tolerance])
-        scale = jnp.concatenate([jnp.full(terms, self.size), self.row_scale])
-        row = row_of(stored.source)
+        term = jnp.clip(stored.source, 0, terms - 1)
+        row = jnp.where(stored.source < sizes.pieces, term, stored.source - sizes.pieces + terms)
+        harmless = jnp.concatenate([jnp.full(terms, self.tolerance(solver)), self.row_tolerance])
+        scale = jnp.concatenate([jnp.full(terms, self.unit_step), self.row_scale])
         value = jnp.concatenate([answer.terms, answer.inequality])[row]
         known = stored.valid & jnp.isfinite(value)
-        value = jnp.where(known, value, 0)
-        excess = stored.heights(answer.x) - value - margin(stored, value, answer.x[None])
-        above_new = jnp.where(known, excess, 0)
 
         _, twin = answer.cuts.matching(stored.source, sizes.pieces + sizes.inequalities)
-        height = twin.value + jnp.sum(twin.slope * (stored.point - twin.point), axis=1)
-        excess = height - stored.value - margin(twin, stored.value, stored.point)
-        excess = jnp.fmax(above_new, jnp.where(stored.valid & twin.valid, excess, 0))
-        slightly, clearly = (
-            jnp.any(excess > (floor + share * scale)[row]) for share in (256 * eps, eps**0.33)
+        paired = stored.valid & twin.valid
+        new_slope = jnp.where(paired[:, None], twin.slope, stored.slope)
+        old, new = (Minorant(cuts.point, cuts.value, cuts.slope) for cuts in (stored, twin))
+        limits = harmless[row], scale[row]
+        of_old = old.contradicted_by(answer.x, jnp.where(known, value, 0), *limits, new_slope)
+        of_new = new.contradicted_by(stored.point, stored.value, *limits, stored.slope)
+        return Contradiction(
+            slight=jnp.any((known & of_old.slight) | (paired & of_new.slight)),
+            clear=jnp.any((known & of_old.clear) | (paired & of_new.clear)),
         )
-        return slightly, clearly

@@ -3,7 +3,7 @@
 With `d` the step from the anchor, `t` one height for each group of cuts (zero at the anchor) and
 `s = t[group] + error − slope · d` the slacks, the centre minimises
 
-    ½ Σ stiffness · d² / μ − Σ ln s − Σ ln(distance to each bound) − w ln(−Σ t)
+    ½ Σ proximity · d² / μ − Σ ln s − Σ ln(distance to each bound) − w ln(−Σ t)
 
 on the equalities, where `w` is the weight on the upper bound and μ = −Σ t / w at the centre
 itself. The weights `μ / s` of each group then sum to 1, which makes them a dual solution.
@@ -23,10 +23,14 @@ from ..._numerics.control import select
 from ..._numerics.cut_store import Groups, norm, positive
 from ..._numerics.ridge import Ridge
 
-_WARM_STEPS = 15
-_COLD_STEPS = 60
+#: The Newton steps allowed from the last centre, and from scratch.
+_WARM_STEPS, _COLD_STEPS = 15, 60
+#: The fraction-to-boundary rule.
 _TO_BOUNDARY = 0.97
-_SHRINK = 0.1
+#: The barrier falls to no less than this share in a step, or its square after a long step.
+_SHRINK, _LONG_STEP = 0.1, 0.8
+#: At a centre no product of slack and dual is below this share of their mean.
+_NEIGHBOURHOOD = 0.2
 
 
 class Model(eqx.Module):
@@ -37,7 +41,7 @@ class Model(eqx.Module):
         room: `room + side * d` must stay positive where `room` is finite.
         free: the variables that may move.
         normals: `normals @ d + residual` must vanish. The rows are independent, or zero.
-        emphasis: the weight on the upper bound for each other term of the barrier.
+        bound_weight: the weight on the upper bound for each other term of the barrier.
         resolution: the duality gap beyond which the centre is not resolved.
     """
 
@@ -45,14 +49,14 @@ class Model(eqx.Module):
     error: Float[Array, " rows"]
     groups: Groups
     valid: Bool[Array, " rows"]
-    stiffness: Vector
+    proximity: Vector
     bend: Float[Array, "axes size"]
     room: Float[Array, "sides size"]
     side: Float[Array, "sides 1"]
     free: Bool[Array, " size"]
     normals: Float[Array, "equalities size"]
     residual: Float[Array, " equalities"]
-    emphasis: Scalar
+    bound_weight: Scalar
     resolution: Scalar
 
     @property
@@ -85,7 +89,7 @@ class Centre(NamedTuple):
     step: Vector
     weights: Float[Array, " rows"]
     leverage: Float[Array, " rows"]
-    pressure: Float[Array, "sides size"]
+    bound_duals: Float[Array, "sides size"]
     multipliers: Float[Array, " equalities"]
     barrier: Scalar
     converged: Bool[Array, ""]
@@ -145,8 +149,8 @@ def _start(model: Model, old: Centre) -> _Iterate:
     weights = jnp.maximum(weights, barrier / slack)
     weights = jnp.where(heights > groups.spread(height), jnp.maximum(weights, share), weights)
 
-    natural = jnp.sqrt(barrier) * lax.rsqrt(model.stiffness)[None]
-    nominal = barrier / jnp.maximum(old.pressure, barrier / natural)
+    natural = jnp.sqrt(barrier) * lax.rsqrt(model.proximity)[None]
+    nominal = barrier / jnp.maximum(old.bound_duals, barrier / natural)
     room = jnp.maximum(_room(model, old.step), nominal)
     return _Iterate(
         step=old.step,
@@ -159,10 +163,10 @@ def _start(model: Model, old: Centre) -> _Iterate:
 
 def _afresh(model: Model, old: Centre) -> Centre:
     """A start at the anchor, with a barrier large enough to cover its dual residual."""
-    unit = jnp.where(model.free, lax.rsqrt(model.stiffness), 0)
-    doubt = jnp.abs(model.error) + norm(model.slope * unit[None]) ** 2 + model.resolution
-    doubt = jnp.minimum(doubt, jnp.finfo(doubt.dtype).max ** 0.75)
-    least = -model.groups.highest(-doubt, model.valid)
+    unit = jnp.where(model.free, lax.rsqrt(model.proximity), 0)
+    dual_error = jnp.abs(model.error) + norm(model.slope * unit[None]) ** 2 + model.resolution
+    dual_error = jnp.minimum(dual_error, jnp.finfo(dual_error.dtype).max ** 0.75)
+    least = -model.groups.highest(-dual_error, model.valid)
     barrier = jnp.mean(least) + model.resolution
     return jax.tree.map(jnp.zeros_like, old)._replace(barrier=barrier)
 
@@ -177,13 +181,13 @@ def _newton(model: Model, at: _Iterate) -> tuple[Callable[[Array], _Iterate], Ri
     residuals, ratios = _residual(model, at), at.dual / at.slack
     residual, bound_residual = _split(model, residuals)
     ratio, bound_ratio = _split(model, ratios)
-    weights, pressure = _split(model, at.dual)
+    weights, bound_duals = _split(model, at.dual)
     mass = positive(groups.total(ratio))
     share, root = ratio / groups.spread(mass), jnp.sqrt(ratio)
     mean = groups.total(share[:, None] * model.slope)
-    unit = jnp.where(model.free, lax.rsqrt(model.stiffness + bound_ratio.sum(0)), 0)
+    unit = jnp.where(model.free, lax.rsqrt(model.proximity + bound_ratio.sum(0)), 0)
     matrix = root[:, None] * (model.slope - groups.spread(mean)) * unit[None]
-    force = model.stiffness * at.step + weights @ model.slope + (model.bend @ at.step) @ model.bend
+    force = model.proximity * at.step + weights @ model.slope + (model.bend @ at.step) @ model.bend
     heavy = drift = jnp.zeros_like(model.residual)
     if count:
         normals = model.normals * unit[None]
@@ -210,7 +214,7 @@ def _newton(model: Model, at: _Iterate) -> tuple[Callable[[Array], _Iterate], Ri
         # Rounding in the mean lets the weights' sum drift. Taken back so, the slopes still balance.
         change -= share * groups.spread(groups.total(change))
         moved = model.side * step[None]
-        dual = _stack(change, bound_aim - bound_ratio * moved - pressure)
+        dual = _stack(change, bound_aim - bound_ratio * moved - bound_duals)
         return _Iterate(
             step=step,
             height=excess / mass + mean @ step,
@@ -235,7 +239,7 @@ def recentre(model: Model, old: Centre, running: Bool[Array, ""]) -> Centre:
         return positive(at.slack @ at.dual / terms)
 
     def wanted(at: _Iterate) -> Scalar:
-        return jnp.maximum(-jnp.sum(at.height) / model.emphasis, model.resolution) / terms
+        return jnp.maximum(-jnp.sum(at.height) / model.bound_weight, model.resolution) / terms
 
     def newton(carry: tuple) -> tuple[_Iterate, Array, Array, Ridge]:
         at, count = carry[:2]
@@ -246,14 +250,16 @@ def recentre(model: Model, old: Centre, running: Bool[Array, ""]) -> Centre:
         length = _longest(at, move)
         ahead = at._replace(height=at.height + length * move.height)
         shrunk = _SHRINK * barrier_of(at)
-        barrier = jnp.maximum(wanted(ahead), jnp.where(length > 0.8, _SHRINK * shrunk, shrunk))
+        barrier = jnp.maximum(
+            wanted(ahead), jnp.where(length > _LONG_STEP, _SHRINK * shrunk, shrunk)
+        )
         better = direction(barrier - length * move.slack * move.dual)
         move = select(_longest(at, better) >= length, better, move)
         length = _longest(at, move)
         new = jax.tree.map(lambda a, b: a + length * b, at, move)
         sound = jnp.isfinite(new.slack @ new.dual + jnp.sum(new.height) + jnp.sum(new.step))
         least = jnp.min(jnp.where(model.live, new.slack * new.dual, jnp.inf))
-        done = sound & (length == 1) & (least > 0.2 * barrier_of(new))
+        done = sound & (length == 1) & (least > _NEIGHBOURHOOD * barrier_of(new))
         done &= (jnp.abs(barrier_of(new) / wanted(new) - 1) < 0.5) | ~jnp.any(model.live)
         done &= jnp.all(jnp.abs(_residual(model, new)) <= new.slack + barrier_of(new) * terms)
         return select(sound, new, at), count + 1, done, ridge
@@ -270,7 +276,7 @@ def recentre(model: Model, old: Centre, running: Bool[Array, ""]) -> Centre:
             newton,
             (at, jnp.int32(0), jnp.array(False), ridge),
         )
-        weights, pressure = _split(model, at.dual)
+        weights, bound_duals = _split(model, at.dual)
         count += old.newton_steps
         weights = model.normalise(weights)
         # The height of a group is a variable too, and was eliminated with these shares.
@@ -278,7 +284,7 @@ def recentre(model: Model, old: Centre, running: Bool[Array, ""]) -> Centre:
         leverage += ridge.leverage()[model.residual.size :][: weights.size]
         leverage = jnp.where(jnp.isfinite(leverage), leverage, weights)
         new = Centre(
-            at.step, weights, leverage, pressure, at.multipliers, barrier_of(at), done, count
+            at.step, weights, leverage, bound_duals, at.multipliers, barrier_of(at), done, count
         )
         return new, warm & ~done
 

@@ -42,7 +42,7 @@ class Curvature(eqx.Module):
         new: Cuts,
         slots: Array,
         moved: Bool[Array, ""],
-        fine: Array,
+        negligible: Array,
     ) -> "Curvature":
         """With the Hessians of the `new` cuts from `point`, which went into `slots`."""
 
@@ -60,7 +60,7 @@ class Curvature(eqx.Module):
         patience = jnp.where(moved, point.size + 3, self.patience - 1)
         return Curvature(
             self.hessians.at[slots].set(hessians, mode="drop"),
-            jnp.where(fine | (self.patience == 0), 0, patience),
+            jnp.where(negligible | (self.patience == 0), 0, patience),
         )
 
     def typical(self, weights: Float[Array, " cuts"]) -> Float[Array, " size"]:

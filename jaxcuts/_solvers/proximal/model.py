@@ -8,25 +8,25 @@ from ..._core.problem import Problem
 from ..._core.report import Scalar, Vector
 from ..._numerics.box import pinned
 from ..._numerics.cut_store import Cuts, norm, positive
+from ..._numerics.equalities import Flat
 from ..cutting import Answer, Record, sure_heights
 from .centre import Model
-from .flat import Flat
 from .steering import Steering
 from .store import Plan
 
 
 class Anchor(eqx.Module):
-    """A point that the oracle has seen. The proximal term is centred on that of least merit.
+    """A point that the oracle has seen. That of least merit is the stability centre.
 
     Attributes:
         violation: that of the worst inequality, in units of x.
-        adrift: whether the point is off the equalities.
+        off_equalities: whether the point is off the equalities.
     """
 
     x: Vector
     terms: Float[Array, " terms"]
     violation: Scalar
-    adrift: Bool[Array, ""]
+    off_equalities: Bool[Array, ""]
 
     @classmethod
     def of(cls, problem: Problem, record: Record, answer: Answer) -> "Anchor":
@@ -35,7 +35,7 @@ class Anchor(eqx.Module):
             x=answer.x,
             terms=jnp.where(jnp.isfinite(answer.terms), answer.terms, jnp.inf),
             violation=jnp.where(jnp.isnan(violation), jnp.inf, violation),
-            adrift=~record.meets_equalities(problem, answer.x),
+            off_equalities=~record.meets_equalities(problem, answer.x),
         )
 
     def merit(self, penalty: Scalar) -> Scalar:
@@ -56,12 +56,12 @@ def room(problem: Problem, record: Record, x: Vector) -> tuple[Array, Array]:
     side = jnp.asarray([sign for _, sign in given], x.dtype).reshape(-1, 1)
     distance = jnp.asarray([sign * (x - b) for b, sign in given], x.dtype).reshape(-1, x.size)
     if problem.equality is not None:
-        # Equalities can leave the bounds no interior, so these give way by a part of the tolerance.
+        # Equalities can leave the bounds no interior, so these yield a part of the tolerance.
         sizes = jnp.abs(record.normals)
         allowed = eps**0.25 * record.equality_tolerance + record.equality_rounding(x)
         allowed /= positive(jnp.sum(jnp.sign(sizes), axis=1))
-        give = jnp.min(jnp.where(sizes > 0, allowed[:, None] / positive(sizes), jnp.inf), axis=0)
-        distance += jnp.where(jnp.isfinite(give), give, 0)[None]
+        shift = jnp.min(jnp.where(sizes > 0, allowed[:, None] / positive(sizes), jnp.inf), axis=0)
+        distance += jnp.where(jnp.isfinite(shift), shift, 0)[None]
     absent = pinned(x, problem.lower, problem.upper)[None] | (distance > record.radius / eps**2)
     return jnp.where(absent, jnp.inf, distance), side
 
@@ -89,29 +89,29 @@ def build(
     groups = plan.groups(source)
     highest = groups.highest(heights, valid)
     levels = jnp.where(jnp.isfinite(levels), jnp.maximum(levels, highest), highest)
-    stiffness = steering.stiffness
+    proximity = steering.proximity
     residual = flat.mix @ record.residual(problem, x)
     if residual.size:
         # The way back to the equalities may lead uphill, so the model's fall cannot set the scale.
         # The step is taken whatever it finds, so it goes little further than it must.
         away = positive(norm(steering.metric * (residual @ flat.normals)))
-        stiffness = jnp.where(
-            anchor.adrift, jnp.maximum(stiffness, norm(steering.steepest) / away), stiffness
+        proximity = jnp.where(
+            anchor.off_equalities, jnp.maximum(proximity, norm(steering.steepest) / away), proximity
         )
-        resolution += jnp.where(anchor.adrift, stiffness * away * away, 0)
+        resolution += jnp.where(anchor.off_equalities, proximity * away * away, 0)
     distance, side = room(problem, record, x)
     return Model(
         slope=slope,
         error=jnp.where(valid, groups.spread(levels) - heights, 0),
         groups=groups,
         valid=valid,
-        stiffness=jnp.maximum(stiffness * steering.metric**2, jnp.finfo(x.dtype).tiny ** 0.9),
+        proximity=jnp.maximum(proximity * steering.metric**2, jnp.finfo(x.dtype).tiny ** 0.9),
         bend=slope[:0],
         room=distance,
         side=side,
         free=~pinned(x, problem.lower, problem.upper),
         normals=flat.normals,
         residual=residual,
-        emphasis=steering.emphasis,
+        bound_weight=steering.bound_weight,
         resolution=resolution,
     )

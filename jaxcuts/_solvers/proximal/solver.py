@@ -7,8 +7,9 @@ from functools import partial
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, UInt32
+from jaxtyping import Array, Bool, UInt32
 
+from ..._core.evidence import Progress
 from ..._core.flatten import Shapes
 from ..._core.problem import Problem
 from ..._core.report import Report, Scalar, Start, Vector
@@ -16,16 +17,25 @@ from ..._core.results import RESULTS
 from ..._numerics.box import inside, pinned
 from ..._numerics.control import select
 from ..._numerics.cut_store import Cuts, norm, positive
+from ..._numerics.equalities import Flat
 from ..._trace.host import calls_host
 from ..cutting import AbstractCuttingPlanes, Answer, Record, certify, fingerprint, query
 from .centre import Centre, recentre
 from .curvature import Curvature
-from .flat import Flat
 from .model import Anchor, build, room, weighting
 from .steering import Steering
 from .store import Plan, Store
 
 _MOST_ENTRIES = 2**27
+#: A solve stalls after this many futile steps without progress, and two more for each variable.
+_PATIENCE = 40
+#: The share of the tolerance by which the merit must fall to count as progress.
+_PROGRESS_SHARE = 0.1
+#: The share to which a centre is resolved. Well inside the tolerance, its weights tell the active
+#: cuts from those that are only near.
+_CENTRE_SHARE = 1e-3
+#: A warm start on other data takes a first step of at least this share of the scale of x.
+_LEAST_WARM_STEP = 0.01
 
 
 class Search(eqx.Module):
@@ -50,28 +60,22 @@ class Memory(eqx.Module):
     """What a warm start resumes from. Its cuts hold only for the problem with this `digest`.
 
     Attributes:
-        strictness: the tolerance on a constraint of unit size.
+        unit_tolerance: the tolerance on a constraint of unit size.
     """
 
     search: Search
     digest: UInt32[Array, " 2"]
-    strictness: Scalar
+    unit_tolerance: Scalar
 
 
 class State(eqx.Module):
-    """The search and its certificate.
-
-    Attributes:
-        idle: how many steps too small to matter have passed since the last progress.
-        least_gap: the gap at the last progress.
-    """
+    """The search and its certificate."""
 
     search: Search
     flat: Flat
     report: Report
     earlier: Memory | None
-    idle: Int[Array, ""]
-    least_gap: Scalar
+    progress: Progress
 
 
 class ProximalACCPM(AbstractCuttingPlanes[State]):
@@ -134,7 +138,7 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
                 step=jnp.zeros_like(x),
                 weights=jnp.zeros(plan.capacity + (plan.rows > 0), x.dtype),
                 leverage=jnp.zeros(plan.capacity + (plan.rows > 0), x.dtype),
-                pressure=jnp.zeros_like(room(problem, record, x)[0]),
+                bound_duals=jnp.zeros_like(room(problem, record, x)[0]),
                 multipliers=jnp.zeros(len(flat.normals), x.dtype),
                 barrier=zero,
                 converged=no,
@@ -152,10 +156,10 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         if not (
             isinstance(earlier, Memory)
             and Shapes.of(earlier.search) == Shapes.of(search)
-            and earlier.strictness.dtype == x.dtype
+            and earlier.unit_tolerance.dtype == x.dtype
         ):
             earlier = None
-        return State(search, flat, report, earlier, count, zero + jnp.inf)
+        return State(search, flat, report, earlier, Progress.start(x.dtype))
 
     def propose(self, problem: Problem, state: State) -> Vector:
         return state.search.query
@@ -181,31 +185,26 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         record = search.record.note(self, problem, answer, search.store.tangents(plan))
         search = replace(search, record=record)
         resolution = self._resolution(search)
-        fine = (search.predicted < 10 * resolution) & ~first
+        negligible = (search.predicted < resolution / _PROGRESS_SHARE) & ~first
         violation = search.anchor.violation
-        search, gained = self._learn(problem, plan, search, answer, first, fine)
+        search, gained = self._learn(problem, plan, search, answer, first, negligible)
         search = self._recentre(problem, plan, search, state.flat, violation, running)
         report = self._certify(problem, plan, search, state.flat)
 
-        progress = (report.gap < 0.9 * state.least_gap) | (gained > resolution)
-        futile = fine | ~search.centre.converged
-        idle = jnp.where(progress, 0, state.idle + futile.astype(jnp.int32))
-        stalled = (idle > 40 + 2 * answer.x.size) & (report.result == RESULTS.max_steps)
+        futile = negligible | ~search.centre.converged
+        progress = state.progress.after_gap(report.gap, cost=futile, gained=gained > resolution)
+        stalled = progress.stalled(_PATIENCE + 2 * answer.x.size)
+        stalled &= report.result == RESULTS.max_steps
         stalled &= ~problem.is_solved(report, record.tolerance(self))
-        return replace(
-            state,
-            search=search,
-            report=replace(report, result=RESULTS.where(stalled, RESULTS.stalled, report.result)),
-            idle=idle,
-            least_gap=jnp.where(progress, report.gap, state.least_gap),
-        )
+        report = replace(report, result=RESULTS.where(stalled, RESULTS.stalled, report.result))
+        return replace(state, search=search, report=report, progress=progress)
 
     def report(self, problem: Problem, state: State) -> Report:
         return state.report
 
     def finish(self, problem: Problem, state: State, report: Report) -> Report:
-        strictness = self.feasibility_tolerance(jnp.ones((), report.x.dtype))
-        memory = Memory(state.search, fingerprint(problem, report.x), strictness)
+        unit_tolerance = self.feasibility_tolerance(jnp.ones((), report.x.dtype))
+        memory = Memory(state.search, fingerprint(problem, report.x), unit_tolerance)
         return replace(super().finish(problem, state, report), memory=memory)
 
     def _begin(self, problem: Problem, plan: Plan, state: State, answer: Answer) -> Search:
@@ -222,12 +221,12 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         change = jnp.abs(answer.objective - jnp.where(jnp.isfinite(before), before, 0))
         # How much the data moved the function says how far they may have moved its minimum.
         distance = jnp.maximum(change / positive(norm(slope)), violation)
-        distance = jnp.clip(distance, 0.01 * record.length, record.length)
+        distance = jnp.clip(distance, _LEAST_WARM_STEP * record.length, record.length)
         steering = Steering.first(slope, jnp.where(distance > 0, distance, record.length))
         same = jnp.all(state.earlier.digest == fingerprint(problem, answer.x))
         same &= jnp.isfinite(before) & (change <= old.record.tolerance(self))
         same &= jnp.all(jnp.isfinite(old.query))
-        tighter = self.feasibility_tolerance(jnp.ones_like(change)) / state.earlier.strictness
+        tighter = self.feasibility_tolerance(jnp.ones_like(change)) / state.earlier.unit_tolerance
         resumed = replace(
             old.record,
             row_tolerance=tighter * old.record.row_tolerance,
@@ -241,7 +240,7 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
             same, replace(old, record=resumed, centre=centre), replace(search, steering=steering)
         )
 
-    def _resolution(self, search: Search, part: float = 0.1) -> Scalar:
+    def _resolution(self, search: Search, part: float = _PROGRESS_SHARE) -> Scalar:
         """The least change of the merit that matters: a `part` of the tolerance, or rounding."""
         anchor, record = search.anchor, search.record
         info = jnp.finfo(anchor.x.dtype)
@@ -258,7 +257,7 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         search: Search,
         answer: Answer,
         first: Bool[Array, ""],
-        fine: Bool[Array, ""],
+        negligible: Bool[Array, ""],
     ) -> tuple[Search, Scalar]:
         """Move the anchor, steer, and store the cuts. Also returns how much the merit fell."""
         record, old, steering, cuts = search.record, search.anchor, search.steering, answer.cuts
@@ -269,22 +268,26 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         before = jnp.where(known, before, 0)
         gained = jnp.where(known, before - after, 0)
         # A cut from a point where the function has all but overflowed would swamp the others.
-        wild = -gained > (positive(record.size) + jnp.abs(before)) / eps
+        overflowing = -gained > (positive(record.unit_step) + jnp.abs(before)) / eps
         violated = cuts.valid & (cuts.source >= plan.sizes.pieces) & (cuts.value > 0)
         separated = jnp.any(violated) & ~jnp.isfinite(answer.objective)
-        usable = (jnp.isfinite(after) & ~wild & jnp.all(cuts.valid[: plan.terms])) | separated
+        usable = (
+            jnp.isfinite(after) & ~overflowing & jnp.all(cuts.valid[: plan.terms])
+        ) | separated
         moves = jnp.where(known, gained > 0, jnp.isfinite(after) | (new.violation < old.violation))
-        moves = usable & (moves | (old.adrift & jnp.isfinite(after) & ~first))
+        moves = usable & (moves | (old.off_equalities & jnp.isfinite(after) & ~first))
         anchor = select(moves, new, old)
 
         factor_of = partial(weighting, plan, record=record, penalty=steering.penalty)
         below = plan.groups(cuts.source).highest(factor_of(cuts) * cuts.heights(old.x), cuts.valid)
         error = before - jnp.sum(below[: plan.terms]) - jnp.sum(jnp.maximum(below[plan.terms :], 0))
-        predicted = jnp.maximum(search.predicted, 0.01 * self._resolution(search))
-        judged = known & ~first & ~old.adrift & ~separated
+        predicted = jnp.maximum(
+            search.predicted, self._resolution(search) * _CENTRE_SHARE / _PROGRESS_SHARE
+        )
+        judged = known & ~first & ~old.off_equalities & ~separated
         step = answer.x - old.x
         steered = steering.after(
-            step, predicted, jnp.where(judged & usable, gained, 0), error, fine
+            step, predicted, jnp.where(judged & usable, gained, 0), error, negligible
         )
         steered = select(judged, steered, steering).seeing(jnp.sum(cuts.slope[: plan.terms], 0))
         steering = select(usable, steered, steering.retreating(predicted, step))
@@ -302,10 +305,10 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
             return search, gained
         # When the Hessians are given up, the proximal term takes their place.
         typical = jnp.mean(curvature.typical(factor_of(store.cuts) * weights) / steering.metric**2)
-        later = curvature.after(problem, answer.x, cuts, slots, moves, fine)
+        later = curvature.after(problem, answer.x, cuts, slots, moves, negligible)
         ends = (curvature.patience > 0) & (later.patience == 0)
-        stiffness = jnp.maximum(steering.stiffness, jnp.where(ends, typical / 3, 0))
-        steering = replace(steering, stiffness=stiffness)
+        proximity = jnp.maximum(steering.proximity, jnp.where(ends, typical / 3, 0))
+        steering = replace(steering, proximity=proximity)
         return replace(search, steering=steering, curvature=later), gained
 
     def _recentre(
@@ -322,14 +325,13 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         cuts, eps = search.store.cuts, jnp.finfo(anchor.x.dtype).eps
         weights = search.centre.weights[: plan.capacity]
         slope = norm(jnp.where(cuts.source < plan.sizes.pieces, weights, 0) @ jnp.abs(cuts.slope))
-        # With less stiffness, rounding in the slopes would carry x away along a level direction.
+        # With less weight, rounding in the slopes would carry x away along a level direction.
         least = eps * slope / record.radius
-        steering = replace(steering, stiffness=jnp.maximum(steering.stiffness, least))
+        steering = replace(steering, proximity=jnp.maximum(steering.proximity, least))
         if plan.rows:
-            steering = self._press(plan, search, steering, slope, violation)
+            steering = self._fit_penalty(plan, search, steering, slope, violation)
         search = replace(search, steering=steering)
-        # Well inside the tolerance, the weights tell active cuts from those that are only near.
-        resolution = self._resolution(search, 1e-3)
+        resolution = self._resolution(search, _CENTRE_SHARE)
         model = build(problem, plan, record, cuts, flat, anchor, steering, resolution)
         if search.curvature is not None:
             factor = weighting(plan, cuts, record, steering.penalty)
@@ -341,16 +343,17 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         predicted = -model.change(point - anchor.x)
         return replace(search, centre=centre, query=point, predicted=predicted)
 
-    def _press(
+    def _fit_penalty(
         self, plan: Plan, search: Search, steering: Steering, slope: Scalar, violation: Scalar
     ) -> Steering:
         """Fit the penalty to the last centre, which should have halved the model's violation."""
         cuts, weights, record = search.store.cuts, search.centre.weights, search.record
         known = cuts.valid & (cuts.source >= plan.sizes.pieces) & (weights[:-1] > 0)
-        allowed = 0.1 * plan.unit(cuts.source, record.row_tolerance) + cuts.rounding(search.query)
+        allowed = _PROGRESS_SHARE * plan.unit(cuts.source, record.row_tolerance)
+        allowed += cuts.rounding(search.query)
         allowed += violation / 2 * plan.unit(cuts.source, record.row_scale)
         weak = jnp.any(known & (cuts.heights(search.query) > allowed))
-        return steering.pressing(weak, 1 - weights[-1], slope)
+        return steering.penalised(weak, 1 - weights[-1], slope)
 
     def _certify(self, problem: Problem, plan: Plan, search: Search, flat: Flat) -> Report:
         record, store, centre = search.record, search.store, search.centre
@@ -360,9 +363,9 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
             conflict = flat.conflict(record.residual(problem, record.best.x))
             allowed = record.equality_allowance(problem, record.best.x)
             proof = conflict / flat.scale**2
-            hopeless = (proof @ conflict > jnp.abs(proof) @ allowed) & ~record.best.feasible
-            weights = jnp.where(hopeless, 0, weights)
-            equality = jnp.where(hopeless, proof, centre.multipliers @ flat.mix)
+            inconsistent = (proof @ conflict > jnp.abs(proof) @ allowed) & ~record.best.feasible
+            weights = jnp.where(inconsistent, 0, weights)
+            equality = jnp.where(inconsistent, proof, centre.multipliers @ flat.mix)
         report = certify(
             self,
             problem,
