@@ -9,6 +9,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -19,6 +20,16 @@ from .._trace.derivatives import jacobian
 from .linearised import keep, solve_linearised, stack, weighted
 from .problem import Problem
 from .report import AbstractInverse, Duals, Report, Scalar, Vector
+
+
+class Sampled(Problem):
+    """A local problem whose rows come from points beside the answer.
+
+    Attributes:
+        error: by how much their values may be off. Rows that differ by less count as one.
+    """
+
+    error: Scalar = eqx.field(kw_only=True)
 
 
 def _finite(array: Array) -> Array:
@@ -91,6 +102,8 @@ def solution_tangent(
     Where the conditions leave them open, the answer is the one of least scaled norm.
     """
     x, duals, problem = report.x, report.duals, local_of(data)
+    if isinstance(problem, Sampled):
+        tolerance = problem.error
 
     def conditions(data: PyTree) -> tuple[Vector, Duals, Scalar | None]:
         problem = local_of(data)
