@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ..._numerics.devices import per_device
 from ..closure import Closed
 from .content import interned
-from .graph import Graph, Node
+from .graph import Graph, Node, in_order
 from .levels import Kink, with_levels
 from .origin import Origin
 from .program import Level, Program
@@ -105,7 +105,12 @@ def _lift(graph: Graph, function: Closed, dtype: Any, cones: bool) -> Lifted | O
     for node in signs.kinks:
         if not cones and node.op in ("eigenvalue", "norm"):
             return _obstacle("A norm or an eigenvalue needs a solver with cones.", node.origin)
-    program = Program(with_levels(outputs, signs.kinks, dtype))
+    outputs = with_levels(outputs, signs.kinks, dtype)
+    for node in in_order(outputs):
+        # Such a kink has no level, as its operands cancelled, and no operation to compute it.
+        if node.op in ("eigenvalue", "largest", "norm", "rounded"):
+            return _obstacle("A kink turned out not to depend on x.", node.origin)
+    program = Program(outputs)
     return Lifted(_without_values(function), program.kinks, program)
 
 
