@@ -21,6 +21,10 @@ def ruled_abs(x):
 ruled_abs.defjvp(lambda x, t: (jnp.abs(x[0]), jnp.sign(x[0]) * t[0]))
 
 
+def rollout(x, w):
+    return lax.scan(lambda c, a: (w * c + a, (c + a, c**2)), 0.0, x)[1]
+
+
 SPARSE = sparse.BCOO.fromdense(np.triu(A))
 
 KINKED = {
@@ -55,11 +59,10 @@ KINKED = {
     "negative weights": (lambda x, w: -POSITIVE * jnp.minimum(x, 1), "pair 6x2"),
     "masked": (lambda x, w: jnp.where(MASK, jnp.abs(x), x**2), "pair 6x2"),
     "indexed": (lambda x, w: jnp.abs(x)[np.array([0, 2, 2])].at[1].add(x[0]), "pair 6x2"),
-    "squared hinge": (lambda x, w: relu(x) ** 2, "pair 6x2"),
-    "as a product": (lambda x, w: 0.5 * relu(x) * relu(x), "pair 6x2"),
-    "as a dot": (lambda x, w: relu(x) @ (w * relu(x)), "pair 6x2"),
-    "weight in square": (lambda x, w: (w * relu(x)) ** 2.0, "pair 6x2"),
-    "square of minimum": (lambda x, w: jnp.minimum(x, 0) ** 2, "pair 6x2"),
+    "square of a maximum": (lambda x, w: jnp.maximum(x, 1) ** 2, "pair 6x2"),
+    "squared hinge of a kink": (lambda x, w: relu(abs(x).sum() - 9) ** 2, "pair 6x2"),
+    "abs of a rollout": (lambda x, w: abs(rollout(x, w)[0]) + rollout(x, w)[1], "pair 6x2"),
+    "abs of a solve": (lambda x, w: abs(jnp.linalg.solve(w * A, x)), "pair 6x2"),
     "squared 1-norm": (lambda x, w: jnp.abs(x).sum() ** 2, "pair 6x2"),
     "powers": (lambda x, w: jnp.abs(x) ** 1.5 + jnp.abs(x) ** 3, "pair 6x2"),
     "traced power": (lambda x, w: jnp.abs(x) ** (1 + w), "pair 6x2"),
@@ -67,6 +70,10 @@ KINKED = {
     "log": (lambda x, w: -jnp.log(4 - jnp.abs(x)), "pair 6x2"),
     "logsumexp": (lambda x, w: jax.nn.logsumexp(jnp.abs(x)), "pair 6x2"),
     "softplus": (lambda x, w: jax.nn.softplus(x.max()), "maximum 1x6"),
+    "Python loop": (
+        lambda x, w: sum(relu(k * abs(x[k : k + 2]).sum() - w) for k in range(1, 5)),
+        "pair 8x2, pair 4x2",
+    ),
     "sparse": (lambda x, w: jnp.abs(SPARSE @ x), "pair 6x2"),
     "repeated": (lambda x, w: relu(A @ x - B) + w * jnp.maximum(0, A @ x - B), "pair 6x2"),
     "root of square": (lambda x, w: jnp.sqrt(x**2), "pair 6x2"),
@@ -113,17 +120,11 @@ KINKED |= {
     "masked Huber": (lambda x, w: jnp.where(MASK, huber(x, w), 0), ONE),
     "smooth L1": (lambda x, w: jnp.where(abs(x) < w, 0.5 * x**2 / w, abs(x) - w / 2), ONE),
     "smooth hinge": (lambda x, w: smooth_hinge(B * x, w), ONE),
-    "reverse Huber": (
-        lambda x, w: jnp.where(abs(x) < 1, abs(x), (x**2 + 1) / 2),
-        TWO + ", pair 6x2",
-    ),
+    "reverse Huber": (lambda x, w: jnp.where(abs(x) < 1, abs(x), (x**2 + 1) / 2), ONE),
+    "Huber of a square": (lambda x, w: optax.huber_loss(x**2, delta=w), ONE),
     "pinball": (lambda x, w: jnp.where(x > 0, w * x, (w - 1) * x), ONE),
     "pinball by indicator": (lambda x, w: x * (w - below(x)), ONE),
-    "expectile": (lambda x, w: jnp.where(x > 0, w, 1 - w) * x**2, TWO),
-    "expectile by indicator": (lambda x, w: abs(w - below(x)) * x**2, TWO),
-    "one-sided square": (lambda x, w: jnp.where(x > w, (x - w) ** 2, 0), ONE),
     "dead zone": (lambda x, w: jnp.where((x > -1) & (x < 1), 0, abs(x) - 1), TWO),
-    "distance to a box": (lambda x, w: (x - jnp.clip(x, -1, 2)) ** 2, TWO),
     "times its sign": (lambda x, w: jnp.sign(x) * x, ONE),
     "difference of kinks": (lambda x, w: 2 * abs(x) - relu(x), ONE),
     "traced difference": (lambda x, w: 2 * abs(x) - w * relu(x), ONE),
@@ -156,6 +157,16 @@ SMOOTH = {
     "squared modulus": lambda x, w: jnp.abs(jnp.fft.fft(x)) ** 2,
     "abs of positive": lambda x, w: jnp.abs(jnp.exp(x)),
     "max of one": lambda x, w: x[:1].max() + jnp.abs(x[:0]).sum(),
+    "squared hinge": lambda x, w: relu(x - B) ** 2 + relu(x) ** 3.5,
+    "as a product": lambda x, w: 0.5 * relu(x - B) * relu(x - B),
+    "as a dot": lambda x, w: relu(x - B) @ (w * relu(x - B)),
+    "weight in square": lambda x, w: (w * relu(x - B)) ** 2.0,
+    "powers of minimum": lambda x, w: jnp.minimum(x - B, 0) ** 2 - jnp.minimum(x, 0) ** 3,
+    "one-sided square": lambda x, w: jnp.where(x > w, (x - w) ** 2, 0),
+    "expectile": lambda x, w: jnp.where(x > B, w, 1 - w) * (x - B) ** 2,
+    "expectile by indicator": lambda x, w: abs(w - below(x - B)) * (x - B) ** 2,
+    "distance to a box": lambda x, w: (x - jnp.clip(x, -1, 2)) ** 2,
+    "squared hinge in scan": lambda x, w: lax.scan(lambda c, a: (c + a, relu(c) ** 2), w, x)[1],
     "pseudo-Huber": lambda x, w: jnp.sqrt(1 + x**2),
     "geometric mean": lambda x, w: -w * jnp.prod(x + 4) ** (1 / 6),
     "kinks that cancel": lambda x, w: relu(x) - relu(-x),
@@ -174,6 +185,9 @@ SMOOTH = {
     "log det": lambda x, w: -jnp.linalg.slogdet(jnp.diag(x + 9) + A)[1],
     "solve": lambda x, w: B @ jnp.linalg.solve(jnp.diag(x + 9) + A, B),
     "scan": lambda x, w: lax.scan(lambda c, a: (w * c + a, c**2), 0.0, x)[1],
+    "squared norm in scan": lambda x, w: lax.scan(
+        lambda c, a: (w * c + a, jnp.linalg.norm(c) ** 2 + abs(a[0]) ** 2), B[:3], grid(x)
+    )[1],
     "fori_loop": lambda x, w: lax.fori_loop(0, 6, lambda k, c: c + x[abs(k - 2)] ** 2, w),
     "cond on data": lambda x, w: lax.cond(w > 0, jnp.exp, jnp.square, x),
 }

@@ -14,6 +14,7 @@ from jaxcuts._trace.lift import Obstacle
 from .lifting import MASK, POSITIVE, A, B, check, grid, lifted, swept
 
 COVARIANCE = A @ A.T
+SEGMENTS = np.array([0, 1, 1, 0, 4, 1])
 MEMBERS = np.kron(np.eye(2), np.ones(3))
 
 
@@ -53,6 +54,10 @@ NORMS = {
     "weighted": (lambda x, w: jnp.sqrt(jnp.sum(w * POSITIVE * x**2)), "norm 1x6"),
     "weights by dot": (lambda x, w: jnp.sqrt(POSITIVE @ x**2), "norm 1x6"),
     "groups by matrix": (lambda x, w: jnp.sqrt(MEMBERS @ x**2), "norm 2x6"),
+    "segments": (lambda x, w: jax.ops.segment_sum(x**2, SEGMENTS, 2) ** 0.5, "norm 2x6"),
+    "gathered squares": (lambda x, w: jnp.sqrt((x**2)[grid(SEGMENTS) + 1].sum(1)), "norm 2x3"),
+    "stacked squares": (lambda x, w: jnp.sqrt(jnp.stack([x**2, w * B**2]).sum(0)), "norm 6x2"),
+    "loop over groups": (lambda x, w: sum(norm(x[k : k + 2]) for k in range(5)), "norm 5x2"),
     "masked": (lambda x, w: jnp.sqrt(jnp.sum(x**2, where=MASK)), "norm 1x6"),
     "sliced squares": (lambda x, w: jnp.sqrt((grid(x) ** 2).T.sum(1)[1:]), "norm 2x2"),
     "offset": (lambda x, w: jnp.sqrt(x @ x + 1e-12), "norm 1x7"),

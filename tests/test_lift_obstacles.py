@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax import lax
 from jax.nn import relu
@@ -32,6 +33,10 @@ def on_host(x):
 
 def one_norm(x, args):
     return abs(x).sum(), np.sign(x) if isinstance(x, np.ndarray) else jnp.sign(x)
+
+
+def bent(carry, step):
+    return carry + jnp.sin(step), carry
 
 
 def holed(x):
@@ -73,6 +78,11 @@ OBSTACLES = {
     "difference": (lambda x, w: 2 * abs(x).sum() - relu(x).sum(), WRONG_WAY),
     "traced difference": (lambda x, w: 2 * abs(x).sum() - w * relu(x).sum(), WRONG_WAY),
     "mixed weights": (lambda x, w: B @ abs(x), BOTH_WAYS),
+    "abs of curved": (lambda x, w: abs(x**2 - 1), "affine"),
+    "abs of a curved carry": (lambda x, w: abs(lax.scan(bent, 0.0, x)[1]), "affine"),
+    "norm of curved": (lambda x, w: norm(jnp.sin(x)), "affine"),
+    "eigenvalue of curved": (lambda x, w: eigvalsh(jnp.outer(x, x))[-1], "affine"),
+    "Huber of curved": (lambda x, w: optax.huber_loss(jnp.sin(x)), "kink"),
     "product": (lambda x, w: abs(x[0]) * x[1], BOTH_WAYS),
     "sine": (lambda x, w: jnp.sin(abs(x)), BOTH_WAYS),
     "shifted square": (lambda x, w: (abs(x).sum() - 1) ** 2, BOTH_WAYS),

@@ -1,6 +1,7 @@
 """Putting a level in place of each kink, with maxima of maxima folded into one."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -33,6 +34,8 @@ Part = tuple[Node, tuple[int, ...]]
 _NAMES = {"max": "maximum", "min": "minimum", "reduce_max": "max", "reduce_min": "min"}
 #: Library functions that name a kink better than the operation within them does.
 _CALLERS = "huber_loss hinge_loss leaky_relu relu clip hypot std norm where".split()
+#: So many like kinks from one line were made by a loop.
+_FEWEST_IN_LOOP = 4
 
 
 def columns(parts: Sequence[Part], groups: int) -> Node:
@@ -164,8 +167,38 @@ def _arguments(node: Node, folder: _Folder) -> tuple[str, list[Node]]:
     return "maximum", [columns(parts, groups)]
 
 
+def _levels(roots: Sequence[Node]) -> dict[tuple[Kink, int, int], list[Node]]:
+    """The levels of each description, depth of nesting and number of arguments."""
+    depths, found = {}, defaultdict(list)
+    for node in in_order(roots):
+        depths[node] = max((depths[operand] for operand in node.operands), default=0)
+        if node.op == "level":
+            depths[node] += 1
+            found[node.params["kink"], depths[node], len(node.operands)].append(node)
+    return found
+
+
+def _merged(roots: Sequence[Node]) -> list[Node]:
+    """The roots with one level for all those that a loop in Python made, to be compiled once."""
+    changes = {}
+    for (kink, *_), levels in _levels(roots).items():
+        if len(levels) < _FEWEST_IN_LOOP:
+            continue
+        axis, size = int(kink.kind not in ("eigenvalue", "pair")), kink.groups
+        sides = zip(*(level.operands for level in levels), strict=True)
+        first, *others = (side[0].joined(axis, *side[1:]) for side in sides)
+        kink = kink._replace(groups=size * len(levels))
+        whole = first.arranged("level", (kink.groups,), *others, kink=kink)
+        for start, level in zip(range(0, kink.groups, size), levels, strict=True):
+            limits = {"start_indices": (start,), "limit_indices": (start + size,)}
+            changes[level] = whole.arranged("slice", (size,), **limits)
+    return roots[0].graph.substitute(roots, changes)
+
+
 def with_levels(roots: Sequence[Node], kinks: Sequence[Node], dtype: object) -> list[Node]:
     """The roots with a `level` node for each kink. Its arguments and value have this dtype."""
+    if not kinks:
+        return list(roots)
     folder, changes = _Folder(roots), {}
     graph = roots[0].graph
     graph.respell = None
@@ -180,4 +213,4 @@ def with_levels(roots: Sequence[Node], kinks: Sequence[Node], dtype: object) -> 
         level = graph.make("level", operands, (node.size,), dtype, {"kink": kink})
         value = level.astype(node.dtype).reshape(node.shape)
         changes[node] = value if KINKS[node.op] > 0 else -value
-    return graph.substitute(roots, changes)
+    return _merged(graph.substitute(roots, changes))

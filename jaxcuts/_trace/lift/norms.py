@@ -4,6 +4,8 @@ import math
 from itertools import permutations
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from .graph import Node, Shape
 from .polynomial import Unrecognised
@@ -11,6 +13,7 @@ from .rules import factors
 
 #: A sum of squares, as arrays with one more axis than it has. That axis is first, and is summed.
 Roots = list[Node]
+_CLIP = lax.GatherScatterMode.CLIP
 
 
 def _root(data: Node) -> Node:
@@ -49,7 +52,7 @@ def _within(operand: Node, shape: Shape) -> Roots:
 
 def _summed(roots: Roots, axes: list[int], shape: Shape) -> Roots:
     summed = [0, *(axis + 1 for axis in axes)]
-    order = [*summed, *(axis for axis in range(len(roots[0].shape)) if axis not in summed)]
+    order = [*summed, *(axis for axis in range(len(summed) + len(shape)) if axis not in summed)]
     count = math.prod(shape)
     return [root.transpose(order).reshape((root.size // count, *shape)) for root in roots]
 
@@ -84,6 +87,33 @@ def _weighted_sum(node: Node) -> Roots:
         sides.append(ordered.arranged("broadcast_in_dim", shape, broadcast_dimensions=axes))
         start += len(free)
     return _summed(_roots(sides[0].apply("mul", sides[1])), [*range(rank, len(shape))], node.shape)
+
+
+def _segment_sum(node: Node) -> Roots:
+    """Each segment's norm has every entry, and those of other segments are zero."""
+    start, indices, terms = node.operands
+    numbers, mode = node.params["dimension_numbers"], node.params["mode"]
+    vectors = len(node.shape) == len(terms.shape) == 1 and indices.shape == (terms.size, 1)
+    if not vectors or numbers.update_window_dims or indices.moves or mode == _CLIP:
+        raise Unrecognised
+    segments = node.graph.constant(np.arange(node.size, dtype=indices.dtype)[None])
+    member = indices.apply("eq", segments).reshape((1, terms.size, node.size))
+    columns = [root.reshape((*root.shape, 1)) for root in _roots(terms)]
+    masked = [member.apply("select_n", node.like(0), column) for column in columns]
+    return [*_roots(start), *_summed(masked, [0], node.shape)]
+
+
+def _picked(node: Node) -> Roots:
+    """A selection from arrays of single squares is the square of that selection."""
+    operands = list(node.operands)
+    if node.op == "gather" and (operands[1].moves or node.params["fill_value"] is not None):
+        raise Unrecognised
+    for place, operand in enumerate(operands[:1] if node.op == "gather" else operands):
+        roots = _roots(operand)
+        if len(roots) != 1 or roots[0].shape[0] != 1:
+            raise Unrecognised
+        operands[place] = roots[0].reshape(operand.shape)
+    return [_leading(node.graph.remake(node, operands), node.shape)]
 
 
 def _arranged(node: Node) -> Roots:
@@ -134,6 +164,10 @@ def _roots(node: Node) -> Roots:
         choice, zero = _leading(operands[0], shape), node.like(0)
         masked = [choice.apply("select_n", root, zero) for root in _within(operands[1], shape)]
         return masked + [choice.apply("select_n", zero, r) for r in _within(operands[2], shape)]
+    if op in ("concatenate", "gather", "rev", "stack"):
+        return _picked(node)
+    if op in ("scatter-add", "scatter_add"):
+        return _segment_sum(node)
     if len(operands) != 1:
         raise Unrecognised
     return _arranged(node)

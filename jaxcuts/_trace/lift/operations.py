@@ -35,7 +35,16 @@ INCREASING = {
     "tanh": np.tanh,
 }
 #: `smooth` stands for a call that is known to be, and `increasing` for one that is that too.
-_SMOOTH = {*_LINEAR, *PRODUCTS, *_SPARSE, *INCREASING, "increasing", "shift", "smooth"} | set(
+_SMOOTH = {
+    *_LINEAR,
+    *PRODUCTS,
+    *_SPARSE,
+    *INCREASING,
+    "increasing",
+    "ramp",
+    "shift",
+    "smooth",
+} | set(
     """atanh cholesky cos cosh cumlogsumexp cumprod digamma div erf erf_inv erfc lgamma
     polygamma reduce_prod sin tan triangular_solve""".split()
 )
@@ -112,6 +121,8 @@ def is_curved(node: Node) -> bool:
     """Whether the operation itself is neither affine in what moves nor a kink."""
     if node.op in (*PRODUCTS, *_SPARSE):
         return sum(operand.moves for operand in node.operands) > 1
-    if node.op == "div":
-        return node.operands[1].moves
+    if node.op in ("div", "triangular_solve"):
+        return node.operands[node.op == "div"].moves
+    if "affine" in node.params:
+        return not node.params["affine"][node.index]
     return node.op not in _LINEAR and node.op not in KINKS

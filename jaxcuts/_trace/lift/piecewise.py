@@ -128,7 +128,7 @@ class _Sweep:
 
     def pieces(self) -> tuple[list[_Piece], list[Polynomial]]:
         """The pieces, and the breakpoints between them."""
-        if self.pivot.rough and math.isfinite(self.pivot.low):
+        if (self.pivot.rough or self.pivot.curved) and math.isfinite(self.pivot.low):
             # Held constant below the pivot's range, a rising function is a sum of rising terms.
             at = self.zero.of(self.pivot.low)
             pieces = [_Piece(self._piece(at, 0).value(at), self.zero, self.zero)]
@@ -165,6 +165,10 @@ def _respelt(sweep: _Sweep) -> Node:
     else:
         terms, line = [], pieces[0].slope(points[0]) * (s - points[0]) + pieces[0].value(points[0])
 
+    # A function that falls and then rises is convex in the pivot, but not in x if that is curved.
+    if pivot.curved and points and any(p.slope(points[0]).node().low < 0 for p in pieces[:2]):
+        raise Unrecognised
+
     def add_hinge(weight: Polynomial, argument: Node, exponent: int) -> None:
         if weight:
             terms.append(weight.node() * argument.apply("max", 0) ** exponent)
@@ -181,7 +185,7 @@ def _respelt(sweep: _Sweep) -> Node:
     for piece, start, end in inner:
         width, middle = end - start, (start + end) * 0.5
         weight, centred, offset = piece.square * width, pivot - middle.node(), (width * 0.25).node()
-        if pivot.rough:
+        if pivot.rough or pivot.curved:
             branches = centred * 2, pivot.like(0)
         else:
             # The same less a line, which in a Huber loss leaves no line to cancel in rounding.

@@ -51,6 +51,8 @@ def _respelt(step: _Step, operands: list[Any]) -> Array:
     op, params, first = step.op, step.params, operands[0]
     if op == "power":
         return _power(first, params["exponent"])
+    if op == "ramp":
+        return jnp.where(first <= 0, 0, _power(jnp.where(first <= 0, 1, first), params["exponent"]))
     if op == "broadcast_in_dim":
         return lax.broadcast_in_dim(first, step.shape, params["broadcast_dimensions"])
     if op == "reshape":

@@ -101,7 +101,7 @@ def _nonlinear(node: Node, ranges: list[Range]) -> Range | None:
         return _product(first, _power(ranges[1], -1.0))
     if op == "power":
         return _power(first, node.params["exponent"])
-    if op == "pow" and first[0] >= 0:
+    if op == "ramp" or (op == "pow" and first[0] >= 0):
         return 0.0, math.inf
     if op in INCREASING:
         low, high = (float(INCREASING[op](np.float64(end))) for end in first)

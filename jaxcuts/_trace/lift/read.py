@@ -1,15 +1,19 @@
 """From a jaxpr to a graph, with its calls opened."""
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 from jax.extend import core
 
 from ..interpret import programs
 from .graph import Graph, Node
 from .operations import KINKS
 from .origin import Origin, is_from_jax, name_of
+from .program import Program
 from .ranges import describe
+from .rules import respell, with_ramps
 
 _IDENTITIES = set(
     """copy copy_p device_put jaxcuts_cast name optimization_barrier pvary
@@ -76,11 +80,11 @@ class Reader:
         if exponent is not None and operands[0].real:
             self.graph.origin = origin
             return [operands[0] ** exponent]
+        if moves and (flow := _smooth_flow(equation, operands)) is not None:
+            return self._whole("smooth", flow[0], operands, origin, affine=flow[1])
         if op == "add_any":
             op = "add"
-        elif op in ("integer_pow", "square") or (
-            moves and self._is_smooth_flow(equation, operands)
-        ):
+        elif op in ("integer_pow", "square"):
             op = "smooth"
         elif op in _GUARDS and _switches(op, operands) and origin.functions & _SMOOTH:
             # The value does not depend on the shift of a softmax, and so neither does any sign.
@@ -117,22 +121,36 @@ class Reader:
             # Further operands of `logsumexp` are weights, which may be negative.
             increasing = plain in _INCREASING and (plain != "logsumexp_impl" or len(operands) == 1)
             kind = "increasing" if increasing else "smooth"
-            return self._whole(kind, equation, operands, origin, name=plain)
+            linear = plain.endswith("solve") and not operands[0].moves
+            affine = (linear,) * len(equation.outvars)
+            return self._whole(kind, equation, operands, origin, name=plain, affine=affine)
         if from_jax and moves and plain == "hypot" and op == "jit":
             self.graph.origin = origin.inside(name)
             return [_hypot(operands, equation.outvars[0].aval)]
         if keeps_rule and not any(operand.rough for operand in operands):
-            if _is_smooth(body, operands, carried=None):
-                return self._whole("smooth", equation, operands, origin)
+            if (outputs := _smooth_outputs(body, operands)) is not None:
+                return self._whole("smooth", equation, operands, origin, affine=_affine(outputs))
         inner = origin.inside(name) if from_jax else None
         return self.read(body, operands, inner)
 
-    def _is_smooth_flow(self, equation: Any, operands: list[Node]) -> bool:
-        """Whether this is a loop, or a branch on data, in which all is smooth."""
-        op, params = equation.primitive.name, equation.params
-        if op == "cond" and not operands[0].moves:
-            return all(_is_smooth(body, operands[1:], None) for body in params["branches"])
-        return op == "scan" and _is_smooth(params["jaxpr"], operands, _carried(equation))
+
+def _affine(*alternatives: Any) -> tuple[bool, ...]:
+    """Which outputs are affine in x in each of some programs."""
+    return tuple(not any(n.curved for n in nodes) for nodes in zip(*alternatives, strict=True))
+
+
+def _smooth_flow(equation: Any, operands: list[Node]) -> tuple[Any, tuple[bool, ...]] | None:
+    """For a smooth loop or branch on data: its equation, and which of its results are affine."""
+    op, params = equation.primitive.name, equation.params
+    if op == "cond" and not operands[0].moves:
+        branches = [_smooth_outputs(body, operands[1:]) for body in params["branches"]]
+        return None if None in branches else (equation, _affine(*branches))
+    for respelt in (False, True) if op == "scan" else ():
+        outputs = _smooth_outputs(params["jaxpr"], operands, _carried(equation), respelt)
+        if outputs is not None:
+            loop = _with_body(equation, outputs) if respelt else equation
+            return None if loop is None else (loop, _affine(outputs))
+    return None
 
 
 def _switches(op: str, operands: list[Node]) -> bool:
@@ -159,23 +177,47 @@ def _carried(equation: Any) -> range:
     return range(consts, consts + carry)
 
 
-def _is_smooth(body: Any, operands: list[Node], carried: range | None) -> bool:
-    """Whether a program is smooth in x as it is written, since it will not be respelt."""
-    moving = [operand.moves for operand in operands]
+def _smooth_outputs(
+    body: Any, operands: list[Node], carried: range = range(0), respelt: bool = False
+) -> list[Node] | None:
+    """The outputs of a program if it is smooth in x, as it is written or as it is respelt."""
+    facts: list[dict[str, Any]] = [
+        {"moves": operand.moves, "curved": operand.curved}
+        | ({} if place in carried else {"low": operand.low, "high": operand.high})
+        for place, operand in enumerate(operands)
+    ]
     while True:
-        reader, inputs = Reader(Graph(describe, None)), []
-        variables = getattr(body, "jaxpr", body).invars
-        for place, (variable, operand) in enumerate(zip(variables, operands, strict=True)):
-            facts: dict[str, Any] = {"moves": moving[place], "curved": moving[place]}
-            if place not in (carried or ()):
-                facts.update(low=operand.low, high=operand.high, curved=operand.curved)
-            inputs.append(reader.graph.leaf("input", variable.aval, given=True, **facts))
+        reader = Reader(Graph(describe, respell if respelt else None))
+        inputs = [
+            reader.graph.leaf("input", variable.aval, given=True, params={"place": k}, **facts[k])
+            for k, variable in enumerate(getattr(body, "jaxpr", body).invars)
+        ]
         outputs = reader.read(body, inputs, None)
+        outputs = with_ramps(outputs) if respelt else outputs
         effects = [each for each in reader.effects if not is_debugging(each.equation)]
         if any(node.rough for node in (*outputs, *effects)):
-            return False
-        pairs = zip(carried or (), outputs, strict=False)
-        reached = [place for place, output in pairs if output.moves and not moving[place]]
-        if not reached:
-            return True
-        moving = [moves or place in reached for place, moves in enumerate(moving)]
+            return None
+        # What is true of a carry after one step may be true of it before the next.
+        news = [
+            (place, fact)
+            for place, output in zip(carried, outputs, strict=False)
+            for fact in ("moves", "curved")
+            if getattr(output, fact) and not facts[place][fact]
+        ]
+        if not news:
+            return outputs
+        for place, fact in news:
+            facts[place][fact] = True
+
+
+def _with_body(equation: Any, outputs: list[Node]) -> Any:
+    """A `scan` with a body that computes these nodes, or `None` if its types would change."""
+    body = equation.params["jaxpr"]
+    if equation.effects:
+        return None
+    program = Program(outputs)
+    new = jax.make_jaxpr(lambda *inputs: program(inputs, lambda _, a: a))(*body.in_avals)
+    types = ([aval.update(weak_type=False) for aval in each.out_avals] for each in (new, body))
+    if new.consts or not operator.eq(*types):
+        return None
+    return equation.replace(params={**equation.params, "jaxpr": new})

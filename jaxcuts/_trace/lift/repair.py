@@ -6,6 +6,7 @@ from .graph import Node, in_order, readers_of
 from .norms import as_norm
 from .piecewise import piecewise
 from .ranked import ranked
+from .rules import with_ramps
 from .signs import Signs, follow
 
 #: Each round uncovers what lies within the expressions that the one before respelt.
@@ -46,7 +47,8 @@ def repaired(outputs: Sequence[Node]) -> tuple[Sequence[Node], Signs]:
             break
         outputs = outputs[0].graph.substitute(outputs, changes)
         signs = follow(outputs)
-    return outputs, signs
+    outputs = with_ramps(outputs)
+    return outputs, follow(outputs)
 
 
 def with_offset_norms(outputs: Sequence[Node]) -> Sequence[Node]:

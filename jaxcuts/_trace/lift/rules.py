@@ -2,9 +2,10 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 
-from .graph import Node
-from .operations import COMPARISONS, RESHAPES
+from .graph import Node, in_order
+from .operations import COMPARISONS, KINKS, RESHAPES
 
 #: How many sums and scalings deep two branches are compared.
 _DEPTH = 6
@@ -179,6 +180,25 @@ def _select_n(node: Node) -> Node | None:
         return None
     larger = (ratios[0] > 0) == (choice.op in ("ge", "gt"))
     return cases[1].apply("max" if larger else "min", cases[0])
+
+
+def with_ramps(roots: Sequence[Node]) -> list[Node]:
+    """The roots with each relu(r) ** p, for p >= 2, as one operation that has a derivative.
+
+    As a kink it would have a multiplier that vanishes, which slows an interior-point method.
+    """
+    changes = {}
+    for node in in_order(roots):
+        if not (node.op == "power" and node.moves and node.params["exponent"] >= 2):
+            continue
+        (hinge,), exponent = node.operands, node.params["exponent"]
+        if hinge.op == "max" or (hinge.op == "min" and exponent.is_integer()):
+            zero, argument = sorted(hinge.operands, key=lambda operand: operand.moves)
+            if zero.number == 0:
+                node.graph.origin, sign = node.origin, KINKS[hinge.op]
+                ramp = (argument * sign).apply("ramp", exponent=exponent) * sign**exponent
+                changes[node] = ramp.broadcast(node.shape)
+    return roots[0].graph.substitute(roots, changes) if changes else list(roots)
 
 
 _RULES = {

@@ -24,7 +24,11 @@ UP, DOWN = frozenset({Slope(1)}), frozenset({Slope(-1)})
 EITHER = UP | DOWN
 #: Past this many products of weights on the way to one value, its direction counts as unknown.
 _MOST_SLOPES = 64
-_RISING = {*POSITIVE_MAPS, *INCREASING, "cumlogsumexp", "erf", "increasing"}
+_RISING = {*POSITIVE_MAPS, *INCREASING, "cumlogsumexp", "erf", "increasing", "ramp"}
+_CONCAVE_BRANCH = (
+    "This kink is convex only in an argument that is affine in x or has a known sign, and its "
+    "argument is not known to be either."
+)
 
 
 class Signs(NamedTuple):
@@ -109,8 +113,14 @@ def _wrong_way(node: Node, slopes: frozenset[Slope]) -> str:
     return f"The function {verb} with this {kind} kink, so that the kink bends the wrong way."
 
 
+def _has_concave_branch(node: Node) -> bool:
+    """Whether a kink both rises and falls with an operand that is not affine."""
+    even = node.op in ("abs", "eigenvalue", "norm")
+    return even and any(o.curved and _kink_slope(node, o) == EITHER for o in node.operands)
+
+
 def follow(outputs: Sequence[Node]) -> Signs:
-    """The kinks that levels can replace. Nothing before an offender is looked at."""
+    """The kinks that levels can replace. What only an offender reads is left out."""
     found = Signs(defaultdict(frozenset, dict.fromkeys(outputs, UP)), [], {})
     doubtful = []
     assumed: dict[frozenset[Node], int] = {frozenset(): 1}
@@ -124,6 +134,9 @@ def follow(outputs: Sequence[Node]) -> Signs:
             if any(trial.setdefault(weights, sign) != sign for sign, weights in needed):
                 found.offenders[node] = _wrong_way(node, slopes)
                 continue
+            if _has_concave_branch(node):
+                # Its operand is still looked at, since abs(eigvalsh(X)) may be respelt as a whole.
+                found.offenders[node] = _CONCAVE_BRANCH
             assumed = trial
             found.kinks.append(node)
             if any(sign < 0 and all(w.op == "input" for w in weights) for sign, weights in needed):
