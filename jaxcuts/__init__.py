@@ -19,13 +19,12 @@ from ._problems.minimax import minimax
 from ._problems.minimise import minimise, minimize
 from ._solvers.gravity.solver import CentreOfGravity
 from ._solvers.homogeneous.solver import HomogeneousACCPM
-from ._solvers.path.analysis import CutDiagnostics
-from ._solvers.path.primal_dual import PrimalDualCuts
-from ._solvers.path.translational import TranslationalCuts
+from ._solvers.interior import PrimalDualCuts
 from ._solvers.proximal.solver import ProximalACCPM
 from ._solvers.radial.smoothed import SmoothedRadial
 from ._solvers.radial.subgradient import RadialSubgradient
 from ._solvers.supergradient.solver import ScaledSupergradient
+from ._solvers.translational import CutDiagnostics, TranslationalCuts
 
 __version__ = "0.1.0"
 

@@ -15,7 +15,7 @@ from .._numerics.devices import per_device
 from .instance import as_instance
 from .loop import Options, Outcome, run
 from .problem import Problem
-from .report import Duals, Scalar, Start, Vector
+from .report import AbstractImplicit, Duals, Scalar, Start, Vector
 from .results import RESULTS, is_any
 from .sensitivity import solution_tangent
 from .solver import AbstractSolver
@@ -86,14 +86,29 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
 
         return as_instance(masked, data_dot, *more, linear=True)
 
+    implicit = report.evidence if isinstance(report.evidence, AbstractImplicit) else None
+
+    def answer(data: list[Array]) -> tuple[Vector, Duals]:
+        assert implicit is not None
+        return implicit.answer(problem_of(data), implicit.state(problem_of(data)))
+
+    def lagrangian_near(data: list[Array]) -> Callable[[list[Array]], Scalar]:
+        """The Lagrangian as a function of the data, with the answer for `data` held."""
+        if implicit is None:
+            return lambda data: local_of(data).lagrangian(report.x, report.duals)
+        state, lagrangian = implicit.state(problem_of(data)), implicit.lagrangian
+        state = state if options.differentiate == "all" else lax.stop_gradient(state)
+        return lambda data: lagrangian(problem_of(data), state)
+
     def linearised(data: list[Array], data_dot: list[Array]) -> tuple[Vector, Duals]:
+        if implicit is not None:
+            return jax.jvp(answer, (data,), (data_dot,))[1]
         floor = solver.tolerance(report.objective, report.size)
         resolution = solver.resolution(report.x.dtype)
         return solution_tangent(local_of, data, data_dot, report, floor, resolution)
 
     def envelope(data: list[Array], data_dot: list[Array], x_dot: Vector | None) -> Scalar:
-        x, duals = report.x, report.duals
-        _, dot = jax.jvp(lambda data: local_of(data).lagrangian(x, duals), (data,), (data_dot,))
+        x, dot = report.x, jax.jvp(lagrangian_near(data), (data,), (data_dot,))[1]
         if problem.smoothing is None:
             return dot
         # A centre is not a minimum, so the envelope theorem does not hold there.

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -97,6 +98,18 @@ def _counted(outcome: Outcome, best: Report, bound: Scalar) -> Outcome:
     return Outcome(best, outcome.steps + 1, history)
 
 
+def _ending_at(outcome: Outcome, report: Report) -> Any:
+    """The history, with the point that `finish` has made of the best one in its last row."""
+    if outcome.history is None:
+        return None
+    points, objectives, bounds = outcome.history
+    last = (jnp.arange(len(objectives), dtype=jnp.int32) == outcome.steps - 1) & jnp.any(
+        report.x != outcome.report.x
+    )
+    objectives = jnp.where(last, jnp.fmin(objectives, report.objective), objectives)
+    return jnp.where(last[:, None], report.x[None, :], points), objectives, bounds
+
+
 def _begun(problem: Problem, solver: AbstractSolver, start: Start, options: Options) -> Carry:
     state = solver.init(problem, start)
     first = solver.report(problem, state)
@@ -144,10 +157,15 @@ def _in_full(problem: Problem, solver: AbstractSolver, start: Start, options: Op
     advance = functools.partial(_advance, problem, solver, options, go_on)
     state, outcome = packed_while_loop(go_on, advance, _begun(problem, solver, start, options))
     report = solver.finish(problem, state, outcome.report)
+    # A solver that had stalled may have finished on a point that passes.
+    resumed = (outcome.report.result == RESULTS.stalled) & (report.result == RESULTS.max_steps)
+    solved = problem.is_solved(report, solver.tolerance(report.objective, report.size))
+    verdict = RESULTS.where(solved, RESULTS.success, RESULTS.stalled)
+    report = replace(report, result=RESULTS.where(resumed, verdict, report.result))
     # Weights prove nothing about a function that is not convex, or has no minimum.
     void = (report.result == RESULTS.nonconvex) | (report.result == RESULTS.unbounded)
     report = replace(report, lower_bound=jnp.where(void, -jnp.inf, report.lower_bound))
-    return Outcome(report, outcome.steps, outcome.history)
+    return Outcome(report, outcome.steps, _ending_at(outcome, report))
 
 
 def _tried(problem: Problem, solver: AbstractSolver, start: Start, options: Options) -> Outcome:
@@ -167,12 +185,17 @@ def _tried(problem: Problem, solver: AbstractSolver, start: Start, options: Opti
     return _counted(outcome, _judge(problem, solver, last, last), last.lower_bound)
 
 
+def _without_evidence(outcome: Outcome) -> Outcome:
+    return replace(outcome, report=replace(outcome.report, evidence=None))
+
+
 def _or_else(tried: Outcome, in_full: Callable[[], Outcome]) -> Outcome:
     """The first try if it succeeded. It alone has evidence, which is an `AbstractInverse`."""
     failed, inverse = tried.report.result != RESULTS.success, tried.report.evidence
-    tried = replace(tried, report=replace(tried.report, evidence=None))
     # As an instance, the branch gets kernels of its own.
-    outcome = only_if(failed, lambda _: as_instance(in_full), tried)
+    outcome = only_if(
+        failed, lambda _: _without_evidence(as_instance(in_full)), _without_evidence(tried)
+    )
     # One that is not used may hold NaN, which `jax_debug_nans` would report.
     inverse = zero_unless(inverse.usable & ~failed, inverse)
     return replace(outcome, report=replace(outcome.report, evidence=inverse))

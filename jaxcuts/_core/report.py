@@ -1,6 +1,7 @@
 """The certificate in which every solver says where it stands."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -48,6 +49,25 @@ class AbstractInverse(eqx.Module):
     @abc.abstractmethod
     def __call__(self, target: Vector) -> Vector:
         """The solution, with both vectors as in `solve_linearised`."""
+
+
+class AbstractImplicit(eqx.Module):
+    """As `Report.evidence`, the answer as an implicit function of the problem.
+
+    It takes the place of `solver.local_problem` in the derivative.
+    """
+
+    @abc.abstractmethod
+    def state(self, problem: Any) -> PyTree:
+        """The unknowns at the answer. Their values are known, and they have derivatives."""
+
+    @abc.abstractmethod
+    def answer(self, problem: Any, state: PyTree) -> tuple[Vector, Duals]:
+        """x and the duals. Only their derivatives are used."""
+
+    @abc.abstractmethod
+    def lagrangian(self, problem: Any, state: PyTree) -> Scalar:
+        """At a fixed state, its derivative in the problem is that of the optimal value."""
 
 
 class Report(eqx.Module):

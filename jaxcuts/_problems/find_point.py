@@ -13,6 +13,7 @@ from .._core.report import Report, Scalar
 from .._core.solution import Solution
 from .._core.solver import AbstractSolver
 from .._solvers.proximal import ProximalACCPM
+from .choice import choose
 from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
 
 
@@ -61,7 +62,7 @@ def find_point(
         fn: returns any array or PyTree, convex in x. It may have kinks, or be an `oracle`.
         x0: the start, any PyTree.
         args: data for `fn` and the constraints, any PyTree.
-        solver: a cutting-plane solver, `ProximalACCPM()` by default.
+        solver: chosen as for `minimise`.
 
     The other keywords are those of `minimise`. The answer has no derivative.
 
@@ -69,8 +70,10 @@ def find_point(
         The point, with the largest entry of `fn` as `objective`. If there is no such point the
         result is `infeasible`, and `lower_bound` is a positive bound on that entry.
     """
-    solver = ProximalACCPM() if solver is None else solver
-    options = read_options("find_point", solver, max_steps, history, progress, throw, differentiate)
+    checked = ProximalACCPM() if solver is None else solver
+    options = read_options(
+        "find_point", checked, max_steps, history, progress, throw, differentiate
+    )
     check_function("fn", fn)
     inputs = read_inputs(
         x0,
@@ -87,12 +90,13 @@ def find_point(
 
 @compiled
 def _find_point(
-    fn: UserFunction, inputs: Inputs, solver: AbstractSolver, options: Options
+    fn: UserFunction, inputs: Inputs, solver: AbstractSolver | None, options: Options
 ) -> Solution:
     layout = Layout(inputs)
     rows, shapes = layout.convert("fn", fn)
     if shapes.size == 0:
         raise ValueError("`fn` returned no numbers, so there is no condition to meet.")
     problem = _Feasibility("find_point", rows, **layout.constraints)
+    problem, solver, _ = choose(problem, layout.x0, solver, ProximalACCPM())
     outcome = solve(problem, solver, layout.start(), options)
     return layout.solution(outcome, solver.public_duals(problem, outcome.report))

@@ -2,7 +2,6 @@
 
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
@@ -11,8 +10,9 @@ from .._core.implicit import solve
 from .._core.loop import Options
 from .._core.problem import Problem
 from .._core.solution import Solution
-from .._core.solver import AbstractSolver, check_range, number
-from .._solvers.path.primal_dual import PrimalDualCuts
+from .._core.solver import AbstractSolver
+from .._solvers.interior import PrimalDualCuts
+from .choice import choose, read_smoothing
 from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
 
 
@@ -34,7 +34,7 @@ def minimax(
     throw: bool = True,
     differentiate: Literal["all", "objective"] = "all",
 ) -> Solution:
-    """Minimise the largest of the smooth convex pieces `fn(x, args)`.
+    """Minimise the largest of the convex pieces `fn(x, args)`.
 
     Args:
         fn: returns the pieces, as any array or PyTree. A piece that is -inf is ignored.
@@ -57,16 +57,10 @@ def minimax(
     Returns:
         The point, its certificate, and the weight of each piece.
     """
-    solver = PrimalDualCuts() if solver is None else solver
-    options = read_options("minimax", solver, max_steps, history, progress, throw, differentiate)
+    checked = PrimalDualCuts() if solver is None else solver
+    options = read_options("minimax", checked, max_steps, history, progress, throw, differentiate)
     check_function("fn", fn)
-    check_range("smoothing", smoothing, 0, allow_low=True)
-    smoothed = isinstance(smoothing, jax.core.Tracer) or bool(smoothing != 0)  # pyright: ignore
-    if smoothed and not solver.smooths:
-        raise ValueError(
-            f"{type(solver).__name__} does not follow the path of centres, so it cannot take "
-            "`smoothing`. Use PrimalDualCuts or TranslationalCuts."
-        )
+    smoothed = read_smoothing(smoothing, solver)
     inputs = read_inputs(
         x0,
         args,
@@ -77,7 +71,7 @@ def minimax(
         equality=equality,
         warm_start=warm_start,
     )
-    return _minimax(fn, inputs, number(smoothing) if smoothed else None, solver, options)
+    return _minimax(fn, inputs, smoothed, solver, options)
 
 
 @compiled
@@ -85,7 +79,7 @@ def _minimax(
     fn: UserFunction,
     inputs: Inputs,
     smoothing: ArrayLike | None,
-    solver: AbstractSolver,
+    solver: AbstractSolver | None,
     options: Options,
 ) -> Solution:
     layout = Layout(inputs)
@@ -94,6 +88,7 @@ def _minimax(
         raise ValueError("`fn` returned no pieces, so there is no largest one to minimise.")
     smoothing = None if smoothing is None else jnp.asarray(smoothing, layout.dtype)
     problem = Problem("minimax", pieces, smoothing=smoothing, **layout.constraints)
+    problem, solver, _ = choose(problem, layout.x0, solver, PrimalDualCuts())
     problem = solver.extend(problem, layout.x0, layout.shapes, shapes, layout.args)
     outcome = solve(problem, solver, layout.start(shapes), options)
     return layout.solution(outcome, solver.public_duals(problem, outcome.report), shapes)

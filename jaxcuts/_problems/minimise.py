@@ -1,9 +1,10 @@
 """Minimise a convex function with kinks."""
 
+from dataclasses import replace
 from typing import Literal
 
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from .._core.compiled import compiled
 from .._core.implicit import solve
@@ -13,6 +14,7 @@ from .._core.solution import Solution
 from .._core.solver import AbstractSolver
 from .._solvers.proximal import ProximalACCPM
 from .black_box import Sum
+from .choice import choose, read_smoothing
 from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
 
 
@@ -26,6 +28,7 @@ def minimise(
     upper: PyTree = None,
     inequality: UserFunction | None = None,
     equality: UserFunction | None = None,
+    smoothing: ArrayLike = 0.0,
     max_steps: int | None = None,
     warm_start: Solution | None = None,
     history: bool = False,
@@ -39,11 +42,14 @@ def minimise(
         fn: a JAX function, a `Sum` of terms, or an `oracle`.
         x0: the start, any PyTree. It need not meet the constraints.
         args: data for `fn` and the constraints, any PyTree.
-        solver: `ProximalACCPM()` by default.
+        solver: by default `PrimalDualCuts()` if the kinks can be lifted, which `explain` reports,
+            and otherwise `ProximalACCPM()`.
         lower: a lower bound on x, broadcast against it. No function is called outside the bounds.
         upper: an upper bound, likewise.
         inequality: a convex function, with `inequality(x, args) <= 0` in every entry.
         equality: an affine function, with `equality(x, args) == 0` in every entry.
+        smoothing: if positive, return the centre at which each dual times its slack has this
+            value. It is smooth in the data, and optimal within `smoothing` for each branch.
         max_steps: the step limit. The solver chooses it by default.
         warm_start: an earlier `Solution` to start from, in place of `x0`.
         history: whether to record the best point and the bound after each step.
@@ -54,8 +60,8 @@ def minimise(
     Returns:
         The point and its certificate.
     """
-    solver = ProximalACCPM() if solver is None else solver
-    options = read_options("minimise", solver, max_steps, history, progress, throw, differentiate)
+    checked = ProximalACCPM() if solver is None else solver
+    options = read_options("minimise", checked, max_steps, history, progress, throw, differentiate)
     check_function("fn", fn)
     inputs = read_inputs(
         x0,
@@ -67,12 +73,16 @@ def minimise(
         equality=equality,
         warm_start=warm_start,
     )
-    return _minimise(fn, inputs, solver, options)
+    return _minimise(fn, inputs, read_smoothing(smoothing, solver), solver, options)
 
 
 @compiled
 def _minimise(
-    fn: UserFunction, inputs: Inputs, solver: AbstractSolver, options: Options
+    fn: UserFunction,
+    inputs: Inputs,
+    smoothing: ArrayLike | None,
+    solver: AbstractSolver | None,
+    options: Options,
 ) -> Solution:
     layout = Layout(inputs)
     rows, shapes = layout.convert("fn", fn.fn if isinstance(fn, Sum) else fn)
@@ -86,9 +96,12 @@ def _minimise(
             "value and a subgradient, pass `jaxcuts.oracle(fn)`."
         )
     groups = jnp.arange(shapes.size, dtype=jnp.int32) if shapes.size > 1 else None
-    problem = Problem(
-        "minimise", rows, groups=groups, group_count=shapes.size, **layout.constraints
-    )
+    smoothing = None if smoothing is None else jnp.asarray(smoothing, layout.dtype)
+    scalar = Problem("minimise", rows, smoothing=smoothing, **layout.constraints)
+    problem = replace(scalar, groups=groups, group_count=shapes.size)
+    if groups is not None:
+        scalar = replace(scalar, fn=layout.convert("fn", fn)[0])
+    problem, solver, _ = choose(problem, layout.x0, solver, ProximalACCPM(), scalar)
     outcome = solve(problem, solver, layout.start(), options)
     return layout.solution(outcome, solver.public_duals(problem, outcome.report))
 

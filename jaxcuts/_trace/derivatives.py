@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from .._numerics.slopes import DenseSlopes, DiagonalSlopes, Slopes
 from .interpret import bind, evaluate
 from .tangents import Dense, Diagonal, Stretched, Tangent, Terms, parts_of, total
 
@@ -175,21 +176,37 @@ def _push(equation: Any, operands: list[Any]) -> list[Any]:
     return [Dense(jnp.moveaxis(result, 0, -1)) for result in results]
 
 
-def jacobian(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> PyTree:
-    """The derivative of each output, with x on the last axis."""
+def _written_out(result: Any, size: int) -> Array:
+    if isinstance(result, Tangent):
+        return result.dense()
+    return jnp.broadcast_to(jnp.expand_dims(result, -1), (*jnp.shape(result), size))
+
+
+def _as_slopes(result: Any, size: int) -> Slopes:
+    if isinstance(result, Diagonal) and result.value.shape == (size,):
+        return DiagonalSlopes(result.value)
+    return DenseSlopes.of(_written_out(result, size))
+
+
+def _pushed(function: Callable[[Array], PyTree], x: Array, form: Callable[[Any, int], Any]) -> Any:
     _, linear = jax.linearize(function, x)
     program, like = jax.make_jaxpr(linear, return_shape=True)(x)
     # An axis of length 1 could be stretched by broadcasting.
     identity = (
         Diagonal(jnp.ones_like(x), 0, True) if x.size > 1 else Dense(jnp.ones_like(x)[:, None])
     )
-    results = [
-        result.dense()
-        if isinstance(result, Tangent)
-        else jnp.broadcast_to(jnp.expand_dims(result, -1), (*jnp.shape(result), x.size))
-        for result in evaluate(program, [identity], _push)
-    ]
+    results = [form(result, x.size) for result in evaluate(program, [identity], _push)]
     return jax.tree.unflatten(jax.tree.structure(like), results)
+
+
+def jacobian(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> PyTree:
+    """The derivative of each output, with x on the last axis."""
+    return _pushed(function, x, _written_out)
+
+
+def slopes_of(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> PyTree:
+    """The derivative of each output, as `Slopes`."""
+    return _pushed(function, x, _as_slopes)
 
 
 def gradients(

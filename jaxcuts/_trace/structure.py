@@ -14,8 +14,8 @@ from .derivatives import ENTRYWISE, MOVES, moved_axis
 from .interpret import evaluate
 
 
-def depends_on_input(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> bool:
-    """Whether the computation of any output reads `x`. False is a proof; True is not.
+def reads(function: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
+    """For each output, whether its computation reads `x`. False is a proof; True is not.
 
     `vmap` already tracks this through every primitive, so it is asked which outputs it batched.
     """
@@ -27,11 +27,20 @@ def depends_on_input(function: Callable[[Array], PyTree], x: Float[Array, " size
 
     @watch.def_vmap
     def _(axis_size: int, in_batched: list[Any], value: PyTree) -> tuple[PyTree, Any]:
-        batched.extend(jax.tree.leaves(in_batched))
+        batched.append(in_batched[0][0])
         return value, in_batched[0]
 
-    jax.eval_shape(lambda: jax.vmap(lambda point: watch(function(point)))(jnp.stack([x, x])))
-    return any(batched)
+    def twice() -> PyTree:
+        pair = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), x)
+        return jax.vmap(lambda point: watch((function(point), point)))(pair)
+
+    jax.eval_shape(twice)
+    return batched[0]
+
+
+def depends_on_input(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> bool:
+    """Whether the computation of any output reads `x`."""
+    return any(jax.tree.leaves(reads(function, x)))
 
 
 def is_affine(function: Callable[[Array], Array], x: Float[Array, " size"]) -> bool:

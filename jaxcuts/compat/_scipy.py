@@ -15,7 +15,7 @@ from .._problems.black_box import oracle
 from .._problems.common import UserFunction
 from .._problems.minimax import minimax
 from .._problems.minimise import minimise
-from .._solvers.path.primal_dual import PrimalDualCuts
+from .._solvers.interior import PrimalDualCuts
 from .._solvers.proximal import ProximalACCPM
 from .._trace.structure import is_affine
 

@@ -10,7 +10,7 @@ from ..._core.problem import Problem, weighted_sum
 from ..._core.report import Scalar, Start
 from ..._core.results import RESULTS, first_result, is_any
 from ..._numerics.box import downhill_room
-from ..path.primal_dual import PrimalDualCuts
+from ..interior.solver import Unpolished
 from .answer import Answer
 from .ascent import Weights
 
@@ -27,7 +27,7 @@ def newton_answer(
         problem.lower,
         problem.upper,
     )
-    solver = PrimalDualCuts(rtol=0, atol=jnp.where(running, accuracy, jnp.inf))
+    solver = Unpolished(rtol=0, atol=jnp.where(running, accuracy, jnp.inf))
     outcome = run(inner, solver, Start(last.x), Options())
     report = outcome.report
     slope = inner.gradient(report.x, replace(report.duals, lower=None, upper=None))

@@ -16,26 +16,34 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.problem import Problem, weighted_sum
 from ..._core.report import AbstractInverse, Report, Scalar, Start, Vector
 from ..._core.results import RESULTS, first_result
+from ..._core.size import function_size
 from ..._numerics.control import entry
 from ..._numerics.factor import Square, diagonal_of, inverse_root
 from ..._numerics.working_set import Slots, WorkingSet
-from ..._trace.derivatives import gradients
+from ..._trace.derivatives import gradients, jacobian
 from ..._trace.structure import shares_hessian
 from .base import AbstractPathSolver
-from .certificate import Gauge, certify
-from .rows import Point, Rows, Slopes, Stacked
-from .start import Memory
+from .build import model_of
+from .certificate import Scales, by_kind, certify
+from .model import Model, kinks_of
+from .start import Memory, exact_point
+
+Pieces = Float[Array, " pieces"]
 
 #: With more variables, the exchanges would far outnumber the path's steps.
 MOST_VARIABLES = 30
 #: With fewer pieces than this for each that can be active, the gain would not repay the compiling.
 LEAST_CHOICE = 4
+#: The rounding error of a piece, in units in the last place of its terms.
+_ROUNDING_UNITS = 16
 
 
 def suits_exchange(problem: Problem, x: Vector) -> bool:
     """Whether tracing shows the problem to be of this kind."""
     extras = problem.lower, problem.upper, problem.inequality, problem.equality, problem.smoothing
-    if any(extra is not None for extra in extras) or x.size > MOST_VARIABLES:
+    if any(extra is not None for extra in (*extras, problem.goal)):
+        return False
+    if kinks_of(problem.fn) or x.size > MOST_VARIABLES:
         return False
     many = jax.eval_shape(lambda: problem.fn(x)).size >= LEAST_CHOICE * (x.size + 1)
     return many and shares_hessian(problem.fn, x)
@@ -53,10 +61,10 @@ class State(eqx.Module):
         below: how far each piece that is held was below the highest, at the reported point.
     """
 
-    rows: Rows
-    even: Stacked
+    model: Model
+    even: Pieces
     centre: Vector
-    slopes: Slopes
+    slopes: Float[Array, "size pieces"]
     root: Square
     curved: Vector
     floor: Scalar
@@ -105,14 +113,18 @@ class Exchange(AbstractPathSolver[State]):
 
     def init(self, problem: Problem, start: Start) -> State:
         x = start.x
-        rows = Rows.of(problem, x)
-        bent = jnp.where(rows.bend(problem, x, jnp.ones_like(x)) > 0, rows.piece, 0)
+        model, values, ones = model_of(problem, x).on(None), problem.fn(x), jnp.ones_like(x)
+        _, bend = jax.jvp(lambda x: jax.jvp(problem.fn, (x,), (ones,))[1], (x,), (ones,))
+        bent = ((bend > 0) & ~jnp.isneginf(values)).astype(x.dtype)
         even = bent * (1 / jnp.sum(bent))
-        slope, hessian = rows.slope_at(problem, x, even), rows.derivatives(problem, x, even)[1]
-        assert hessian is not None
-        root, values = inverse_root(hessian), rows.values(problem, x)
-        top, tilt = rows.largest_piece(values), slope @ root
-        centre, floor = x - root @ tilt, even @ values - tilt @ tilt / 2
+
+        def mean_slope(x: Vector) -> Vector:
+            return jax.vjp(problem.fn, x)[1](even)[0]
+
+        slope, hessian = mean_slope(x), jacobian(mean_slope, x)
+        root, top = inverse_root(hessian), jnp.max(values)
+        tilt = slope @ root
+        centre, floor = x - root @ tilt, weighted_sum(even, values) - tilt @ tilt / 2
         # A path that ran out of steps is resumed.
         resumes = isinstance(start.memory, Memory) and start.memory.unfinished
         result = first_result((jnp.asarray(resumes), RESULTS.stalled))
@@ -121,7 +133,7 @@ class Exchange(AbstractPathSolver[State]):
         slopes, curved = gradients(problem.fn, centre), jnp.sqrt(diagonal_of(hessian))
         held = WorkingSet.empty(x)
         state = State(
-            rows, even, centre, slopes, root, curved, floor, top, held, held.weights, report
+            model, even, centre, slopes, root, curved, floor, top, held, held.weights, report
         )
         if start.duals is None or start.duals.weights is None:
             return state
@@ -159,31 +171,37 @@ class Exchange(AbstractPathSolver[State]):
 
     def finish(self, problem: Problem, state: State, report: Report) -> Report:
         """Level the pieces that are held once more, against rounding, and certify that point."""
-        held, rows, root, size = state.held, state.rows, state.root, state.report.size
+        held, model, root = state.held, state.model.on(problem), state.root
         change = held.response(-state.below)
         x, weights = state.report.x - root @ (change @ held.rows), held.weights + change
-        duals = held.scatter(weights / jnp.sum(weights), rows.pieces)
-        values, slope = rows.values(problem, x), rows.slope_at(problem, x, duals)
-        top = rows.largest_piece(values)
-        point = Point(x, values, jnp.where(rows.present, top - values, jnp.inf), duals)
+        duals = held.scatter(weights / jnp.sum(weights), len(state.even))
+        point = exact_point(model, x, [duals[:, None]])
+        top, slope = point.objective, point.slope
+        slack = top - point.pieces
 
         # In y, these are the size of the gradients that are held, and that of x.
         steep = jnp.sqrt(held.weights @ jnp.sum(held.rows**2, axis=1))
         far, none = state.curved @ jnp.abs(x), x[:0]
         reach = jnp.max(jnp.abs(root @ (slope @ root)))
-        gauge = Gauge(size, reach, state.curved * (steep + far), none, none)
+        magnitude, terms = jnp.abs(top) + steep * (steep + far), state.curved * (steep + far)
+        sizes, rtol = (state.ceiling, state.report.size), self.relative_tolerance(x.dtype)
+        size = function_size(
+            start=sizes[0], best=top, terms=magnitude, unit_step=sizes[1], rtol=rtol
+        )
+        scales = Scales(*sizes, size, magnitude, terms, terms, reach, none, none)
         # A tie is left to the path, which shares the weight out among the pieces in it. Were a
         # piece dropped, it would rise by its weight over its entry of the inverse.
-        noise = 16 * jnp.finfo(x.dtype).eps * (jnp.abs(top) + steep * (steep + far))
-        noise += 4 * jnp.max(held.gather(point.slack))
-        clear = jnp.all((duals > 0) | (point.slack > noise))
+        noise = _ROUNDING_UNITS * jnp.finfo(x.dtype).eps * magnitude
+        noise += 4 * jnp.max(held.gather(slack))
+        clear = jnp.all((duals > 0) | (slack > noise))
         firm = weights > jnp.abs(noise * diagonal_of(held.inverse))
         clear &= jnp.all(~held.taken | firm & (held.gather(state.even) > 0))
         return replace(
-            certify(self, problem, rows, point, slope, gauge, duals > 0),
+            certify(self, model, point, scales, None),
+            active=by_kind(model, (duals[:, None] > 0,), clear),
             result=first_result((~clear, RESULTS.stalled)),
             oracle_calls=state.report.oracle_calls + 1,
-            unsure=jnp.asarray(False),
+            trusted=clear,
             evidence=Factors.of(root, held),
-            memory=Memory(point, size, jnp.asarray(False)),
+            memory=Memory(point, (), sizes, jnp.asarray(False)),
         )

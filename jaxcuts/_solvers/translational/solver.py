@@ -16,14 +16,31 @@ from ..._core.results import RESULTS, first_result
 from ..._core.solver import check_range, number
 from ..._numerics.box import inside
 from ..._numerics.control import select
-from . import primal_dual
+from ..interior import solver as primal_dual
+from ..interior.base import AbstractPathSolver
+from ..interior.build import model_of
+from ..interior.certificate import certify, leftover, violations
+from ..interior.direction import indicated
+from ..interior.model import Model, Point, extent
+from ..interior.newton import factorise
 from .analysis import CutDiagnostics, analyse
-from .base import AbstractPathSolver
-from .centring import LevelSet, centre
-from .certificate import certify, leftover, violations
-from .direction import active_rows
-from .newton import factorise
-from .rows import Point, Rows, extent
+from .centring import LevelSet, centre, point_at
+
+#: The first range of the tether in units of the size of x, and the factor by which it can grow.
+_FIRST_RANGE, _RANGE_GROWTH = 10, 4
+#: The tether is taut once x has moved by this share of its range.
+_TAUT = 0.1
+#: The cuts begin once the equalities hold to this share of their allowance.
+_ON_EQUALITIES = 1e-3
+#: They end when the gap is within this factor of that of the smoothed centre.
+_NEAR_CENTRE = 100
+
+
+class _Helper(primal_dual.PrimalDualCuts):
+    """The primal-dual method, with a level even above a single piece."""
+
+    def model(self, problem: Problem, x: Vector) -> Model:
+        return model_of(problem, x, levelled=True)
 
 
 class State(eqx.Module):
@@ -31,14 +48,14 @@ class State(eqx.Module):
 
     Attributes:
         fall: how much the last cut lowered the level, or inf before the first centre.
-        leash: the distance over which the tether lets one centring move x.
+        range: the distance over which the tether lets one centring move x.
         warm: whether the start came from an earlier solve, so that it can be cut at once.
     """
 
     path: primal_dual.State
     level: Scalar
     fall: Scalar
-    leash: Scalar
+    range: Scalar
     warm: bool = eqx.field(static=True)
 
 
@@ -97,128 +114,130 @@ class TranslationalCuts(AbstractPathSolver[State]):
         return (1 - jnp.asarray(self.alpha, dtype)) / (4 * jnp.asarray(self.diameter, dtype))
 
     @property
-    def _helper(self) -> primal_dual.PrimalDualCuts:
-        return primal_dual.PrimalDualCuts(rtol=self.rtol, atol=self.atol)
+    def _helper(self) -> _Helper:
+        return _Helper(rtol=self.rtol, atol=self.atol)
 
     def init(self, problem: Problem, start: Start) -> State:
         path = self._helper.init(problem, start)
-        rows, point = path.rows, path.point
+        model, point = path.model.on(problem), path.point
         # A centre's duals can be huge beside a constraint, so the size is taken before any.
-        slopes = (
-            jnp.abs(rows.slopes_at(problem, point.x)) @ (rows.piece * point.duals)[: rows.smooth]
-        )
-        size = jnp.maximum(jnp.abs(path.report.objective), jnp.sum(slopes))
-        size = jnp.where((path.gauge.size == 0) & jnp.isfinite(size), size, path.gauge.size)
-        path = replace(path, gauge=replace(path.gauge, size=size))
+        slopes = model.row_slopes(point.x, (), point.duals)[0].entrywise(jnp.abs)
+        size = jnp.maximum(jnp.abs(path.report.objective), jnp.sum(slopes.combined(point.duals[0])))
+        known = path.scales.unit_step
+        size = jnp.where((known == 0) & jnp.isfinite(size), size, known)
+        path = replace(path, scales=replace(path.scales, unit_step=size))
         inf = jnp.full_like(path.origin, jnp.inf)
-        return State(path, inf, inf, 10 * path.origin, start.duals is not None)
+        return State(path, inf, inf, _FIRST_RANGE * path.origin, start.duals is not None)
 
     def step(self, problem: Problem, state: State, running: Bool[Array, ""]) -> State:
-        path, rows = state.path, state.path.rows
-        point = _on_equalities(problem, rows, path.next_point())
-        if len(path.gauge.allowance) == 0 and problem.smoothing is None:
-            return self._cut(problem, state, point, running)
-        violation, gauge = violations(problem, rows, point), path.gauge
-        is_inequality = jnp.arange(len(violation)) < rows.smooth - rows.pieces
-        limit = jnp.where(is_inequality, -gauge.rounding, gauge.rounding + 1e-3 * gauge.allowance)
-        cutting = jnp.all(violation < limit) | jnp.isfinite(state.level)
+        path, model, scales = state.path, state.path.model.on(problem), state.path.scales
+        point = _on_equalities(model, path.point)
+        if len(scales.allowance) == 0 and problem.smoothing is None:
+            return self._cut(model, state, point, running)
+        rows = (
+            None if model.inequality is None else model.terms[model.inequality].masked(point.rows)
+        )
+        violation = violations(model, point.x, rows)
+        is_inequality = jnp.arange(len(violation)) < (0 if rows is None else len(rows))
+        near = scales.rounding + _ON_EQUALITIES * scales.allowance
+        cutting = jnp.all(violation < jnp.where(is_inequality, -scales.rounding, near))
+        cutting |= jnp.isfinite(state.level)
         if problem.smoothing is not None:
-            cutting &= point.total > 100 * len(point.slack) * problem.smoothing
+            smoothed = _NEAR_CENTRE * model.degree(point) * problem.smoothing
+            cutting &= model.complementarity(point) > smoothed
 
         def follow() -> State:
             moved = self._helper.step(problem, path, running & ~cutting)
             return replace(state, path=moved, level=jnp.full_like(state.level, jnp.inf))
 
-        return lax.cond(
-            cutting, lambda: self._cut(problem, state, point, running & cutting), follow
-        )
+        return lax.cond(cutting, lambda: self._cut(model, state, point, running & cutting), follow)
 
-    def _cut(self, problem: Problem, state: State, start: Point, running: Array) -> State:
-        path, rows, dtype = state.path, state.path.rows, start.x.dtype
-        alpha, top = jnp.asarray(self.alpha, dtype), rows.largest_piece(start.values)
-        first = rows.largest_piece(start.values + start.slack)
+    def _next_level(self, state: State, start: Point) -> Scalar:
+        dtype = start.x.dtype
+        alpha, top, first = jnp.asarray(self.alpha, dtype), start.objective, _level_of(start)
         if state.warm:
             first = top + alpha * (first - top)
         elif self.level is not None:
             given = jnp.asarray(self.level, dtype)
             first = jnp.where(given > top, given, first)
-        eps = float(jnp.finfo(dtype).eps)
         level = jnp.where(jnp.isinf(state.level), first, top + alpha * (state.level - top))
-        level = jnp.maximum(level, top + 2 * eps * jnp.abs(top) + jnp.finfo(dtype).tiny ** 0.4)
-        limit = self._slope_limit(dtype)
-        tether = 1 / state.leash**2 if limit is None else jnp.zeros((), dtype)
-        goal = LevelSet(level, tether, eps ** (0.2 if limit is None else 0.4), limit, path.origin)
-        found = centre(problem, rows, start, path.gauge, goal, running)
+        info = jnp.finfo(dtype)
+        return jnp.maximum(level, top + 2 * info.eps * jnp.abs(top) + info.tiny**0.4)
 
-        point, slope = found.point, rows.slope_at(problem, found.point.x, found.point.duals)
-        report = certify(self, problem, rows, point, slope, found.gauge, rows.present, path.report)
-        if self.diameter is not None and len(point.slack) == rows.pieces and rows.free is None:
-            report = _sufficient_test(problem, rows, point, report, level, self.diameter)
-        no = jnp.asarray(False)
+    def _cut(self, model: Model, state: State, start: Point, running: Array) -> State:
+        path, problem, dtype = state.path, model.problem, start.x.dtype
+        level, limit = self._next_level(state, start), self._slope_limit(dtype)
+        tether = 1 / state.range**2 if limit is None else jnp.zeros((), dtype)
+        decrement = float(jnp.finfo(dtype).eps) ** (0.2 if limit is None else 0.4)
+        goal = LevelSet(level, tether, decrement, limit, path.origin)
+        found = centre(self, model, start, path.scales, goal, running)
+
+        point = found.point
+        report = certify(self, model, point, found.scales, path.report)
+        if self.diameter is not None and len(model.terms) == 1 and problem.equality is None:
+            report = _sufficient_test(model, point.x, report, level, self.diameter)
         # The level always falls, if slowly, until precision runs out.
-        progress = path.progress.after(replace(report, objective=level), no, no)
+        at_level = replace(report, objective=level)
+        progress = path.progress.after(at_level, primal_dual.resolution(at_level))
         solved = problem.is_solved(report, self.tolerance(report.objective, report.size))
         report = replace(
             report,
             result=first_result(
                 (found.result != RESULTS.max_steps, found.result),
                 (solved, RESULTS.max_steps),
-                *progress.verdicts(),
+                (progress.stalled(primal_dual.PATIENCE), RESULTS.stalled),
             ),
             oracle_calls=path.report.oracle_calls + found.calls,
             newton_steps=path.report.newton_steps + found.steps,
         )
-        path = replace(
-            path,
-            restart=None if path.restart is None else point,
-            point=point,
-            slope=slope,
-            gauge=found.gauge,
-            progress=progress,
-            report=report,
-        )
-        # Cuts that do not get shallower, with x at the end of its leash, lead to a far optimum.
-        fall = state.level - level
-        steady = fall > (1 - 0.1 * (1 - alpha) / (start.x.size + 1)) * state.fall
-        taut = jnp.linalg.norm(point.x - start.x) > 0.1 * state.leash
-        return State(path, level, fall, jnp.where(steady & taut, 4, 1) * state.leash, state.warm)
+        path = replace(path, point=point, scales=found.scales, progress=progress, report=report)
+        # Cuts that do not get shallower, with the tether taut, lead to a far optimum.
+        fall, depth = state.level - level, (1 - jnp.asarray(self.alpha, dtype)) / (start.x.size + 1)
+        steady = fall > (1 - _TAUT * depth) * state.fall
+        taut = jnp.linalg.norm(point.x - start.x) > _TAUT * state.range
+        wider = jnp.where(steady & taut, _RANGE_GROWTH, 1) * state.range
+        return State(path, level, fall, wider, state.warm)
 
     def report(self, problem: Problem, state: State) -> Report:
         return state.path.report
 
     def finish(self, problem: Problem, state: State, report: Report) -> Report:
-        path, rows, point = state.path, state.path.rows, state.path.point
-        slopes, hessian = rows.derivatives(problem, point.x, point.duals)
-        damping = jnp.abs(leftover(problem, rows, point, path.slope)) / (1000 * extent(point.x))
-        system = factorise(problem, rows, point, slopes, hessian, damping, jnp.asarray(True))
-        guess = system.solve(None, None)
-        active = rows.split(problem, rows.present & active_rows(rows, point, guess, -guess.rise))
-        return self._helper.finish(problem, path, replace(report, active=active))
+        path, model, point = state.path, state.path.model.on(problem), state.path.point
+        damping = jnp.abs(leftover(model, point)) / (primal_dual.FIRST_TRUST * extent(point.x))
+        system = factorise(model, point, damping, jnp.asarray(True))
+        predictor = system.solve(system.pulls(None, None), [None] * len(model.terms), None)
+        return self._helper.finish(
+            problem, replace(path, active=indicated(system, predictor)), report
+        )
 
 
-def _on_equalities(problem: Problem, rows: Rows, point: Point) -> Point:
+def _level_of(point: Point) -> Scalar:
+    """The level that a point's slacks imply."""
+    return jnp.max(point.pieces + point.variables[0].slack[:, 0])
+
+
+def _on_equalities(model: Model, point: Point) -> Point:
     """The point moved onto the equalities, if it is clearly off them and the bounds allow it."""
-    if problem.equality is None or rows.equalities is None:
+    problem = model.problem
+    if problem.equality is None:
         return point
-    step = -rows.equalities.solve @ problem.equality(point.x)
+    step = model.kkt.repair(problem.equality(point.x))
     x = inside(point.x + step, problem.lower, problem.upper)
-    values = rows.values(problem, x)
-    margin = rows.largest_piece(point.values + point.slack) - rows.largest_piece(point.values)
-    slack = jnp.where(rows.piece > 0, rows.largest_piece(values) + margin - values, point.slack)
+    moved, _ = model.point(x, lambda k, at: model.terms[k].settle(at, point.variables[k]))
     clear = jnp.max(jnp.abs(step)) > jnp.finfo(x.dtype).eps ** 0.5 * extent(x)
-    usable = clear & jnp.all(x == point.x + step) & jnp.all(jnp.isfinite(values))
-    moved = Point(x, values, slack, point.duals)
+    usable = clear & jnp.all(x == point.x + step) & jnp.isfinite(moved.value)
     return select(usable, moved, point)
 
 
 def _sufficient_test(
-    problem: Problem, rows: Rows, point: Point, report: Report, level: Scalar, diameter: Any
+    model: Model, x: Vector, report: Report, level: Scalar, diameter: Any
 ) -> Report:
     """The paper's test (4) as a bound: R - R* is at most the centre's geometric mean slack."""
-    slope = rows.slope_at(problem, point.x, 1 / point.slack)
+    point = point_at(model, x, level)
+    count = model.degree(point)
+    slope = point.slope * count / model.complementarity(point)
     reach = jnp.linalg.norm(slope) * jnp.asarray(diameter, level.dtype)
-    highest = rows.piece @ jnp.log(point.slack) + reach
-    bound = level - jnp.exp(highest / jnp.sum(rows.piece))
+    bound = level - jnp.exp((jnp.sum(jnp.log(point.variables[0].slack)) + reach) / count)
     bound -= 4 * jnp.finfo(level.dtype).eps * jnp.abs(level)
     better = bound > report.lower_bound
     return replace(

@@ -1,0 +1,200 @@
+"""The linear algebra of Newton's equations, for a step and for a derivative alike."""
+
+import abc
+from collections.abc import Sequence
+from dataclasses import replace
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .control import only_if
+from .equalities import Elimination, eliminate
+from .factor import Square, cho_solve, diagonal_of, semidefinite_root, upper_factor
+from .slopes import DenseSlopes, DiagonalSlopes, Rows, Slopes, Vector
+
+#: A pivot below this many times its rounding error sends the factorisation to QR.
+_SOUND_PIVOT = 10.0
+#: A direction is flat if its pivot is less than this many times the damping.
+_FLAT_PIVOT = 100.0
+#: Relative to the diagonal, the least shift that the QR factorisation can resolve: ε to this power.
+_LEAST_SHIFT_POWER = 1.75
+
+
+class Factor(eqx.Module):
+    """A factorisation of K = H + Σ RᵀR + diag(damping), on the steps that the equalities allow.
+
+    Attributes:
+        ill_conditioned: whether K was too ill-conditioned to be formed. Its solutions then gain
+            from refinement.
+        flat: whether in some direction the damping is about all the stiffness that there is.
+        convex: false if H proved to be indefinite. A diagonal above it has then taken its place.
+    """
+
+    ill_conditioned: Bool[Array, ""]
+    flat: Bool[Array, ""]
+    convex: Bool[Array, ""]
+
+    @abc.abstractmethod
+    def solve(self, force: Vector) -> Vector:
+        """The step that balances `force` and leaves the equalities as they are."""
+
+    @abc.abstractmethod
+    def shifted(self) -> "Factor":
+        """That of K plus its own rounding error, which takes no long step along a flat axis."""
+
+
+class KKTSolver(eqx.Module):
+    """How K is stored and factorised, which is known at trace time, with the equalities.
+
+    Attributes:
+        free: the variables that are neither pinned nor solved for, if there may be others.
+        equalities: A, the slopes of the equalities, if there are any.
+    """
+
+    free: Bool[Array, " size"] | None
+    equalities: Slopes | None
+
+    @abc.abstractmethod
+    def repair(self, residual: Rows) -> Vector:
+        """A step with A step = −residual, if the equalities are consistent."""
+
+    @abc.abstractmethod
+    def multipliers(self, slope: Vector) -> Rows:
+        """ν such that slope + Aᵀν is zero, if there is one."""
+
+    @abc.abstractmethod
+    def is_inconsistent(self, residual: Rows, allowed: Rows) -> Bool[Array, ""]:
+        """Whether no step brings every residual within what is `allowed`."""
+
+    @abc.abstractmethod
+    def is_convex(self, hessian: Slopes, shift: Vector) -> Bool[Array, ""]:
+        """False if H + diag(shift) has negative curvature along a step that is allowed."""
+
+    @abc.abstractmethod
+    def factor(
+        self,
+        hessian: Slopes | None,
+        roots: Sequence[Slopes],
+        damping: Vector,
+        rounding: Vector,
+        running: Bool[Array, ""],
+    ) -> Factor:
+        """Factorise K.
+
+        Args:
+            hessian: H, or `None` for zero.
+            roots: each R.
+            damping: the diagonal to add.
+            rounding: the part of the damping that makes up for the rounding error of H.
+            running: if false, the result is not used, and no rare branch is taken for it.
+        """
+
+
+class DenseFactor(Factor):
+    """The upper triangle of `upper` is a root of K, in the basis of the allowed steps."""
+
+    solver: "DenseKKT"
+    upper: Square
+
+    def solve(self, force: Vector) -> Vector:
+        step = cho_solve(self.upper, self.solver.restricted(force[None, :])[0])
+        elimination = self.solver.elimination
+        return step if elimination is None else elimination.basis @ step
+
+    def shifted(self) -> "DenseFactor":
+        upper = jnp.triu(self.upper)
+        matrix = upper.T @ upper
+        shift = _SOUND_PIVOT * len(matrix) * jnp.finfo(matrix.dtype).eps * diagonal_of(matrix)
+        return replace(self, upper=upper_factor(matrix + jnp.diag(shift)))
+
+
+class DenseKKT(KKTSolver):
+    """One dense matrix with a row for each variable, from which the equalities are eliminated."""
+
+    elimination: Elimination | None
+
+    @classmethod
+    def of(cls, equalities: Slopes | None, pinned: Bool[Array, " size"] | None) -> "DenseKKT":
+        if equalities is None:
+            return cls(None if pinned is None else ~pinned, None, None)
+        matrix = equalities.dense().T
+        pinned = jnp.zeros(matrix.shape[1], bool) if pinned is None else pinned
+        elimination = eliminate(matrix, pinned)
+        return cls(elimination.free, equalities, elimination)
+
+    def repair(self, residual: Rows) -> Vector:
+        assert self.elimination is not None
+        return -self.elimination.solve @ residual
+
+    def multipliers(self, slope: Vector) -> Rows:
+        assert self.elimination is not None
+        return -slope @ self.elimination.solve
+
+    def is_inconsistent(self, residual: Rows, allowed: Rows) -> Bool[Array, ""]:
+        assert self.elimination is not None
+        matrix, solve = self.elimination.matrix, self.elimination.solve
+        left = residual - matrix @ (solve @ residual)
+        return jnp.any(jnp.abs(left) > allowed + jnp.abs(matrix) @ (jnp.abs(solve) @ allowed))
+
+    def is_convex(self, hessian: Slopes, shift: Vector) -> Bool[Array, ""]:
+        if isinstance(hessian, DiagonalSlopes) and self.free is None:
+            return ~jnp.any(hessian.entries + shift < 0)
+        matrix = hessian.dense() + jnp.diag(jnp.where(shift > 0, shift, 1))
+        if self.free is not None:
+            fixed = jnp.diag((~self.free).astype(shift.dtype))
+            matrix = self.restricted(self.restricted(matrix).T) + fixed
+        return jnp.isfinite(upper_factor(matrix)[-1, -1]) | ~jnp.all(jnp.isfinite(shift))
+
+    def restricted(self, rows: Float[Array, "rows size"]) -> Float[Array, "rows size"]:
+        """Linear functions of a step, as functions of the free variables."""
+        if self.elimination is not None:
+            return rows @ self.elimination.basis
+        return rows if self.free is None else jnp.where(self.free[None, :], rows, 0)
+
+    def factor(
+        self,
+        hessian: Slopes | None,
+        roots: Sequence[Slopes],
+        damping: Vector,
+        rounding: Vector,
+        running: Bool[Array, ""],
+    ) -> DenseFactor:
+        size, dtype = len(damping), damping.dtype
+        eps, identity = float(jnp.finfo(dtype).eps), jnp.eye(size, dtype=dtype)
+        blocks = [root.matrix for root in roots if isinstance(root, DenseSlopes)]
+        diagonal = sum((r.squares() for r in roots if not isinstance(r, DenseSlopes)), damping)
+        grams = [jnp.inner(block, block) for block in blocks]
+        spread = sum(map(diagonal_of, grams), jnp.zeros_like(damping))
+        total = spread + diagonal + (0 if hessian is None else jnp.abs(hessian.diagonal()))
+        # A variable that nothing depends on gets any positive pivot, and so a step of zero.
+        diagonal, total = jnp.where(total > 0, diagonal, 1), jnp.where(total > 0, total, 1)
+        matrix = sum(
+            grams + ([] if hessian is None else [hessian.dense()]), identity * diagonal[None, :]
+        )
+        fixed = jnp.zeros_like(damping)
+        if self.free is not None:
+            fixed, shares = (~self.free).astype(dtype), self.restricted(identity) ** 2
+            matrix = self.restricted(self.restricted(matrix).T) + identity * fixed[None, :]
+            total, damping = total @ shares + fixed, damping @ shares
+        upper = upper_factor(matrix)
+        sound = diagonal_of(upper) ** 2 > _SOUND_PIVOT * size**0.5 * eps * total
+        ill_conditioned = running & ~jnp.all(sound)
+
+        def by_qr(_: tuple[Square, Array]) -> tuple[Square, Array]:
+            # The roots are stacked and never multiplied out, which doubles the digits that survive.
+            columns, convex, shift = blocks, jnp.asarray(True), diagonal
+            if hessian is not None:
+                curved, convex = semidefinite_root(hessian.dense() + jnp.diag(rounding))
+                above = jnp.sqrt(hessian.magnitudes(jnp.ones_like(rounding)))
+                curved = jnp.where(convex, curved, jnp.diag(above))
+                columns, shift = [*columns, curved], jnp.maximum(diagonal - rounding, 0)
+            shift += eps**_LEAST_SHIFT_POWER * spread
+            stacked = self.restricted(jnp.concatenate([*columns, jnp.diag(jnp.sqrt(shift))], 1).T)
+            if self.free is not None:
+                stacked = jnp.concatenate([stacked, jnp.diag(fixed)])
+            return jnp.linalg.qr(stacked, mode="r"), convex
+
+        upper, convex = only_if(ill_conditioned, by_qr, (upper, jnp.asarray(True)))
+        flat = jnp.any(diagonal_of(upper) ** 2 < _FLAT_PIVOT * damping)
+        return DenseFactor(ill_conditioned, flat, convex, solver=self, upper=upper)

@@ -1,0 +1,87 @@
+"""Choosing the solver from what the trace of a problem shows."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+from jaxtyping import ArrayLike
+
+from .._core.problem import Problem
+from .._core.report import Vector
+from .._core.solver import AbstractSolver, check_range, number
+from .._solvers.interior import PrimalDualCuts
+from .._solvers.interior.base import past_size_limit
+from .._trace.closure import Closed
+from .._trace.lift import Obstacle, lift
+
+
+class Choice(NamedTuple):
+    """A solver, the problem as it is to get it, and why that is not lifted if it was tried."""
+
+    problem: Problem
+    solver: AbstractSolver
+    obstacle: Obstacle | None
+
+
+def lifted(problem: Problem, x: Vector) -> Problem | Obstacle:
+    """The problem with the kinks of its functions lifted, or why they cannot be."""
+    functions = {}
+    for name in ("fn", "inequality"):
+        if isinstance(function := getattr(problem, name), Closed):
+            functions[name] = lift(function, x, cones=True)
+            if isinstance(functions[name], Obstacle):
+                return functions[name]
+    return replace(problem, **functions)
+
+
+def describe(obstacle: Obstacle) -> str:
+    """The reason, and the user's line if it is known."""
+    line = f" It comes from {obstacle.source}: {obstacle.code}" if obstacle.source else ""
+    return obstacle.reason + line
+
+
+def choose(
+    problem: Problem,
+    x: Vector,
+    solver: AbstractSolver | None,
+    fallback: AbstractSolver,
+    scalar: Problem | None = None,
+) -> Choice:
+    """`PrimalDualCuts` on the lifted problem where that is possible, unless `solver` is another.
+
+    Args:
+        problem: the problem as the user gave it.
+        x: its start.
+        solver: the user's choice, if they made one.
+        fallback: the default for a problem that cannot be lifted.
+        scalar: the problem to lift, if not `problem` itself.
+    """
+    if solver is not None and not isinstance(solver, PrimalDualCuts):
+        return Choice(problem, solver, None)
+    found = lifted(scalar or problem, x)
+    if isinstance(found, Problem):
+        if solver is not None or (excess := past_size_limit(found, x)) is None:
+            return Choice(found, solver or PrimalDualCuts(), None)
+        found = Obstacle(f"The problem is too large for PrimalDualCuts: {excess}.", "", "")
+    if isinstance(fallback, PrimalDualCuts):
+        return Choice(problem, solver or fallback, found)
+    if solver is not None or problem.smoothing is not None:
+        wish = "PrimalDualCuts" if solver is not None else "`smoothing`"
+        raise ValueError(
+            f"{wish} needs a function whose kinks can be lifted, and this one's cannot. "
+            f"{describe(found)}\nLeave it out to get {type(fallback).__name__}."
+        )
+    return Choice(problem, fallback, found)
+
+
+def read_smoothing(smoothing: ArrayLike, solver: AbstractSolver | None) -> ArrayLike | None:
+    """The checked value, or `None` if it is known to be zero."""
+    check_range("smoothing", smoothing, 0, allow_low=True)
+    if not isinstance(smoothing, jax.core.Tracer) and smoothing == 0:  # pyright: ignore
+        return None
+    if solver is not None and not solver.smooths:
+        raise ValueError(
+            f"{type(solver).__name__} does not follow the path of centres, so it cannot take "
+            "`smoothing`. Use PrimalDualCuts, or TranslationalCuts for `minimax`."
+        )
+    return number(smoothing)

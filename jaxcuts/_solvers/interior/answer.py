@@ -1,0 +1,92 @@
+"""The answer of a solve that has ended, polished and ready for a derivative."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..._core.problem import Problem
+from ..._core.report import Duals, Report
+from ..._core.results import RESULTS, is_any
+from ..._core.solver import AbstractSolver
+from ..._numerics.box import pinned
+from ..._numerics.control import select
+from ..._terms.term import Mask
+from .certificate import Scales, by_kind, certify
+from .derivative import ActiveSet, Centre
+from .model import Model, Point
+from .polish import Faces, faces_at, polish
+from .start import Memory, exact_point
+
+
+def _evidence(model: Model, faces: Faces, point: Point, scales: Scales, report: Report) -> Any:
+    """The answer as an implicit function of the problem."""
+    problem, duals, active = model.problem, report.duals, report.active
+    if problem.smoothing is not None and not model.lifted:
+        return None  # The problem's own rows describe the centre.
+    assert active is not None
+    held = Duals(lower=active.lower, upper=active.upper)
+    if duals.equality is not None:
+        held = replace(held, equality=jnp.ones(duals.equality.shape, bool))
+    if duals.lower is not None and duals.upper is not None:
+        # A variable with no room is held by the one bound that it presses on.
+        fixed, down = pinned(report.x, problem.lower, problem.upper), duals.lower >= duals.upper
+        held = replace(held, lower=held.lower | fixed & down, upper=held.upper | fixed & ~down)  # pyright: ignore
+    bare = model.for_derivative()
+    faces = Faces(faces.faces[: len(bare.terms)], faces.counted[: len(bare.terms)])
+    duals = replace(duals, weights=None, inequality=None)
+    exact = ActiveSet(bare, faces, report.x, duals, held, scales.steep, scales.value)
+    if problem.smoothing is None:
+        return exact
+    return Centre(model.on(None), point, scales, problem.smoothing > 0, exact)
+
+
+def _better(solver: AbstractSolver, problem: Problem, old: Report, new: Report) -> Report:
+    """The polished report, with the older bound if that is enough: it rests on less rounding."""
+    bound, radius = (
+        jnp.minimum(old.lower_bound, new.lower_bound),
+        jnp.minimum(old.radius, new.radius),
+    )
+    modest = replace(new, lower_bound=bound, radius=radius)
+    return select(problem.is_solved(modest, solver.tolerance(new.objective, new.size)), modest, new)
+
+
+def finished(
+    solver: AbstractSolver,
+    model: Model,
+    point: Point,
+    active: tuple[Mask, ...],
+    scales: Scales,
+    report: Report,
+) -> Report:
+    """The best report, polished where that keeps its certificate, and ready for a derivative."""
+    problem = model.problem
+    at_centre = jnp.asarray(False) if problem.smoothing is None else problem.smoothing > 0
+    wanted = is_any(report.result, RESULTS.success, RESULTS.stalled) & ~at_centre
+    found = polish(model, point, active, scales, wanted)
+    faces = faces_at(model, point, found.x, found.duals, found.active)
+    # Signs within rounding of zero were accepted, and the faces make those duals feasible.
+    exact = exact_point(model, found.exact, [face.dual for face in faces.faces])
+    new = _better(solver, problem, report, certify(solver, model, exact, scales, report))
+    solved = problem.is_solved(new, solver.tolerance(new.objective, new.size))
+    # A function may have no slope on its bound, as x log x has none at 0.
+    guarded = ~jnp.isfinite(exact.value + jnp.sum(exact.slope))
+    accepted = found.verified & solved & ~guarded
+
+    # `max_steps` hands the verdict on a solve that had stalled back to the loop.
+    result = RESULTS.where(
+        accepted & (report.result == RESULTS.stalled), RESULTS.max_steps, report.result
+    )
+    new = replace(new, oracle_calls=report.oracle_calls, newton_steps=report.newton_steps)
+    best = select(accepted, new, report)
+    duals, chosen = select(found.verified, (exact.duals, found.active), (point.duals, active))
+    faces = faces_at(model, point, best.x, duals, chosen)
+    sizes, unfinished = (scales.start, scales.unit_step), report.result == RESULTS.max_steps
+    best = replace(
+        best,
+        result=RESULTS.where(found.indefinite, RESULTS.nonconvex, result),
+        active=by_kind(model, tuple(face.active for face in faces.faces), jnp.asarray(True)),
+        trusted=at_centre | (found.verified & found.regular & (accepted | guarded)),
+        memory=Memory(point, duals[: model.kinks], sizes, unfinished),
+    )
+    return replace(best, evidence=_evidence(model, faces, point, scales, best))

@@ -1,0 +1,233 @@
+"""The answer as an implicit function of the problem: on its active set, or at a smoothed centre."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jax.scipy.sparse.linalg import gmres
+from jaxtyping import Array, Bool, PyTree
+
+from ..._core.instance import as_instance
+from ..._core.problem import Problem
+from ..._core.report import AbstractImplicit, Duals, Scalar, Vector
+from ..._numerics.box import inside
+from ..._numerics.control import select
+from ..._numerics.root import known_root
+from ..._numerics.slopes import Rows
+from ..._numerics.tied import TiedSystem
+from ..._terms.bounds import Bounds
+from ..._terms.term import Variables
+from .certificate import Scales, by_kind, standing
+from .model import Model, Point
+from .newton import Linearisation, factorise
+from .polish import Faces
+
+#: The longest Krylov basis for the derivative of a centre, and how often it may be restarted.
+_KRYLOV_VECTORS, _RESTARTS = 20, 5
+
+
+def _finite(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def _gated(open: Bool[Array, ""], problem: Problem) -> Problem:
+    return jax.tree.map(lambda leaf: jnp.where(open, leaf, lax.stop_gradient(leaf)), problem)
+
+
+class _Rooted(AbstractImplicit):
+    """An answer whose unknowns are a root.
+
+    They are one vector, because the transpose needs all of it to be linear, and a part may be zero.
+    """
+
+    @abc.abstractmethod
+    def known(self) -> PyTree:
+        """The unknowns at the answer."""
+
+    @abc.abstractmethod
+    def residual(self, problem: Problem, state: PyTree) -> PyTree:
+        """What is zero there, shaped like the unknowns."""
+
+    @abc.abstractmethod
+    def solve(self, problem: Problem, linear: Callable[[Vector], Vector], target: Vector) -> Vector:
+        """The inverse of the residual's derivative."""
+
+    def root(self, problem: Problem) -> Any:
+        flat, unravel = ravel_pytree(self.known())
+        return unravel(known_root((self, problem), flat, residual=_residual, solve=_solve))
+
+
+def _residual(data: tuple[_Rooted, Problem], flat: Vector) -> Vector:
+    unravel = ravel_pytree(data[0].known())[1]
+    return ravel_pytree(data[0].residual(data[1], unravel(flat)))[0]
+
+
+def _solve(data: tuple[_Rooted, Problem], linear: Callable, target: Vector) -> Vector:
+    return data[0].solve(data[1], linear, target)
+
+
+class Unknowns(NamedTuple):
+    """x, the multipliers of each face's ties, and those of the equalities and the bounds."""
+
+    x: Vector
+    ties: list[Rows]
+    rows: Duals
+
+
+class ActiveSet(_Rooted):
+    """On its faces the problem is smooth, and the answer is where its Lagrangian is stationary.
+
+    Attributes:
+        faces: those of every term but the bounds.
+        duals: the multipliers of the equalities and the bounds, of which some are `held`.
+        steep: as in `Scales`, and `value` is the size of the function.
+    """
+
+    model: Model
+    faces: Faces
+    x: Vector
+    duals: Duals
+    held: Duals
+    steep: Vector
+    value: Scalar
+
+    def _parts(self, problem: Problem, x: Vector) -> tuple[Scalar, tuple[list[Rows], Duals]]:
+        """The faces' own Lagrangian, and all that is held at zero."""
+        model = self.model.on(problem)
+        swept, every = self.faces.sweep(model, x), replace(problem, inequality=None).rows(x)
+        rows = jax.tree.map(
+            lambda on, row: jnp.where(on, row, 0), self.held, replace(every, weights=None)
+        )
+        return self.faces.lagrangian(model, swept), (self.faces.ties(swept), rows)
+
+    def lagrangian(self, problem: Problem, state: Unknowns) -> Scalar:
+        value, held = self._parts(problem, state.x)
+        return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, (state.ties, state.rows), held)), value)
+
+    def _invert(self, problem: Problem, target: Vector) -> Vector:
+        def conditions(x: Vector) -> tuple[Vector, list[Rows]]:
+            slope, held = jax.grad(self._parts, 1, has_aux=True)(problem, x)
+            return slope, jax.tree.leaves(held)
+
+        hessian, ties = jax.tree.map(_finite, self.model.jacobian(conditions, self.x))
+        hessian = None if self.model.structure.affine and self.model.polyhedral else hessian
+        kkt, running = self.model.spring_solver(), jnp.asarray(True)
+        system = TiedSystem.of(kkt, hessian, ties, self.steep, self.value, running)
+        force, *rises = jax.tree.leaves(ravel_pytree(self.known())[1](target))
+        return ravel_pytree(system.least_norm(force, rises))[0]
+
+    def known(self) -> Unknowns:
+        zeros = [jnp.zeros(held.shape, self.x.dtype) for held in self.faces.held()]
+        return Unknowns(self.x, zeros, self.duals)
+
+    def residual(self, problem: Problem, state: Unknowns) -> Unknowns:
+        return jax.grad(self.lagrangian, 1)(problem, state)
+
+    def solve(self, problem: Problem, linear: Callable[[Vector], Vector], target: Vector) -> Vector:
+        def invert(_: Any, target: Vector) -> Vector:
+            return as_instance(lambda target: self._invert(problem, target), target)
+
+        return lax.custom_linear_solve(linear, target, invert, symmetric=True)
+
+    def state(self, problem: Problem) -> Unknowns:
+        return self.root(problem)
+
+    def answer(self, problem: Problem, state: Unknowns) -> tuple[Vector, Duals]:
+        model = self.model.on(problem)
+        swept = self.faces.sweep(model, state.x)
+        together = zip(
+            self.faces.faces, self.faces.held(), swept.arguments, state.ties, strict=True
+        )
+        duals = tuple(face.moved(at, jnp.where(on, ties, 0)) for face, on, at, ties in together)
+        outer = by_kind(model, duals, jnp.ones_like(self.value))
+        rows = jax.tree.map(lambda on, dual: jnp.where(on, dual, 0), self.held, state.rows)
+        return state.x, replace(rows, weights=outer.weights, inequality=outer.inequality)
+
+
+class _Iterate(NamedTuple):
+    x: Vector
+    variables: tuple[Variables, ...]
+    multipliers: Rows | None
+
+
+class Centre(_Rooted):
+    """A smoothed centre is where Newton's step is zero, whichever matrix that step is taken with.
+
+    The step's own derivative is minus the identity, or near it, so few Krylov steps invert it.
+
+    Attributes:
+        exact: serves an instance whose `smoothing` is zero.
+    """
+
+    model: Model
+    point: Point
+    scales: Scales
+    smoothed: Bool[Array, ""]
+    exact: ActiveSet
+
+    def _point(self, problem: Problem, state: _Iterate) -> tuple[Model, Point]:
+        """The iterate, with the equalities' share in its slope."""
+        model, x = self.model.on(problem), inside(state.x, problem.lower, problem.upper)
+        if model.bounds is not None:
+            bounds = Bounds.of(x, problem.lower, problem.upper)
+            model = replace(model, terms=(*model.terms[:-1], bounds))
+        settled = []
+
+        def level(k: int, arguments: PyTree) -> Array:
+            settled.append(model.terms[k].settle(arguments, state.variables[k]))
+            return settled[k][0]
+
+        # `Model.point` would let no derivative through the placing of the terms.
+        arguments = model.sweep(x, level).arguments
+        for k in range(model.kinks, len(arguments)):
+            level(k, arguments[k])
+        point, _ = model.point(x, lambda k, _: settled[k])
+        if problem.equality is not None:
+            (share,) = jax.vjp(problem.equality, x)[1](state.multipliers)
+            point = replace(point, slope=point.slope + share)
+        return model, point
+
+    def known(self) -> _Iterate:
+        return _Iterate(self.point.x, self.point.variables, self.exact.duals.equality)
+
+    def residual(self, problem: Problem, state: _Iterate) -> _Iterate:
+        fixed, centre = lax.stop_gradient((self.model.on(problem), self.point))
+        system = factorise(fixed, centre, jnp.zeros_like(centre.x), jnp.asarray(True))
+        model, point = self._point(problem, state)
+        system = replace(system, linear=Linearisation.at(model, point))
+        known = [point.excess if k == model.inequality else None for k in range(len(model.terms))]
+        repair = None if problem.equality is None else model.kkt.repair(problem.equality(point.x))
+        direction = system.solve(system.pulls(problem.smoothing, None), known, repair)
+        variables = []
+        for k, new in enumerate(jax.tree.map(jnp.add, point.variables, direction.changes)):
+            growth = direction.growth[k] if k < model.kinks else None
+            variables.append(new._replace(dual=model.terms[k].normalised(new.dual, growth)))
+        multipliers = state.multipliers
+        if multipliers is not None:
+            multipliers += model.kkt.multipliers(point.slope + model.on_bounds(point.duals))
+        moved = _Iterate(point.x + direction.step, tuple(variables), multipliers)
+        return jax.tree.map(jnp.subtract, moved, state)
+
+    def solve(self, problem: Problem, linear: Callable[[Vector], Vector], target: Vector) -> Vector:
+        tolerance = float(jnp.finfo(target.dtype).eps) ** 0.75
+        return gmres(linear, target, tol=tolerance, restart=_KRYLOV_VECTORS, maxiter=_RESTARTS)[0]
+
+    def state(self, problem: Problem) -> tuple[_Iterate, Unknowns]:
+        # With no smoothing the centre's equations are singular, and their NaN must reach nothing.
+        return self.root(_gated(self.smoothed, problem)), self.exact.state(problem)
+
+    def answer(self, problem: Problem, state: tuple[_Iterate, Unknowns]) -> tuple[Vector, Duals]:
+        model, point = self._point(problem, state[0])
+        centre = (
+            point.x,
+            replace(standing(model, point, self.scales).duals, equality=state[0].multipliers),
+        )
+        return select(self.smoothed, centre, self.exact.answer(problem, state[1]))
+
+    def lagrangian(self, problem: Problem, state: tuple[_Iterate, Unknowns]) -> Scalar:
+        return self.exact.lagrangian(problem, state[1])

@@ -1,0 +1,193 @@
+"""Evidence that a problem has no answer."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+from ..._core.evidence import contradiction, runs_away
+from ..._core.minorant import Minorant
+from ..._core.report import Scalar, Vector
+from ..._numerics.box import inside, sides
+from ..._numerics.control import only_if
+from ..._numerics.slopes import Slopes
+from .certificate import Scales, balance, by_kind, has_negative_weight, violations
+from .model import Model, Point, extent
+from .newton import System
+
+#: Rounding, in units in the last place.
+_UNITS = 100
+#: A sum of constraints is no evidence until it is violated by this share of their allowance.
+_VIOLATED_SHARE = 0.1
+#: A ray is tested once x has grown by this factor, or by ε^−0.6 if that is more.
+_LEAST_TRAVEL = 1e6
+#: A step shorter than this share of x is closing in on a distant optimum.
+_LEAST_STRIDE = 0.01
+#: The function must also be lower this many times further out.
+_PROBE = 1000
+
+
+def inconsistent(model: Model, x: Vector, scales: Scales) -> Bool[Array, ""]:
+    """Whether no x meets the equalities."""
+    if model.problem.equality is None:
+        return jnp.asarray(False)
+    residual = model.problem.equality(x)
+    allowed = (scales.allowance + scales.rounding)[-len(residual) :]
+    allowed += _UNITS * jnp.finfo(x.dtype).eps * jnp.abs(residual)
+    return model.kkt.is_inconsistent(residual, allowed)
+
+
+def separated(system: System, scales: Scales) -> Bool[Array, ""]:
+    """Farkas's test: whether the multipliers sum the constraints to one that no point can meet.
+
+    The sum c is convex and must be at most 0. It is positive at x, and its tangent stays so over
+    the bounds and a great distance: that over which the terms of its slope, did they not cancel,
+    would change it by 1/√ε times its value.
+    """
+    model, point = system.linear.model, system.linear.point
+    problem, x, eps = model.problem, point.x, float(jnp.finfo(point.x.dtype).eps)
+    if len(scales.allowance) == 0:
+        return jnp.asarray(False)
+    value, slope, duals, terms = jnp.zeros((), x.dtype), jnp.zeros_like(x), x[:0], system.steep
+    if (k := model.inequality) is not None and point.excess is not None:
+        # A row that bears next to none of the sum would leave a slope that nothing cancels.
+        borne = point.duals[k] * (
+            system.slopes[k].magnitudes(jnp.ones_like(x)) + jnp.abs(point.excess)
+        )  # pyright: ignore
+        duals = jnp.where(borne > eps**0.5 / 10 * jnp.max(borne), point.duals[k], 0)
+
+        def summed_rows(x: Vector, levels: PyTree) -> tuple[Scalar, PyTree]:
+            swept = model.linked(x, levels, point.duals)
+            return duals @ swept.arguments[k], swept
+
+        differentiated = jax.value_and_grad(summed_rows, (0, 1), has_aux=True)
+        (value, swept), (slope, weights) = differentiated(x, point.levels)
+        value -= model.overshoot(swept, point.levels, point.duals, weights)
+    slope, multipliers = balance(model, slope, model.on_bounds(point.duals))
+    if (
+        multipliers is not None
+        and problem.equality is not None
+        and model.kkt.equalities is not None
+    ):
+        value += multipliers @ problem.equality(x)
+        duals = jnp.concatenate([duals, jnp.abs(multipliers)])
+        terms += model.kkt.equalities.entrywise(jnp.abs).combined(jnp.abs(multipliers))
+    if system.hessian is not None:
+        terms += jnp.sqrt(jnp.abs(system.hessian.diagonal() * value))
+    far = jnp.where(terms > 0, value / (eps**0.5 * terms), 0)
+    far = jnp.maximum(far, eps ** (-1 / 3) * jnp.maximum(extent(x), scales.reach))
+    least = Minorant(x, value, slope).bound(x, problem.lower, problem.upper, far).value
+    violated = jnp.any(violations(model, x, point.rows) > scales.allowance + scales.rounding)
+    evident = least > duals @ (_VIOLATED_SHARE * scales.allowance + scales.rounding)
+    return violated & evident & ~has_negative_weight(point)
+
+
+def is_indefinite(model: Model, hessian: Slopes | None, rounding: Vector) -> Bool[Array, ""]:
+    """Whether a Hessian has negative curvature that neither rounding nor rounded data explain."""
+    if hessian is None:
+        return jnp.asarray(False)
+    eps, sizes = float(jnp.finfo(rounding.dtype).eps), hessian.magnitudes(jnp.ones_like(rounding))
+    shift = eps**0.25 * jnp.abs(hessian.diagonal()) + _UNITS * (eps * jnp.max(sizes) + rounding)
+    return ~model.kkt.is_convex(hessian, shift)
+
+
+class WrongSign(NamedTuple):
+    """Whether a kink has a negative weight, and whether no other kink could make up for that."""
+
+    found: Bool[Array, ""]
+    nonconvex: Bool[Array, ""]
+
+    @classmethod
+    def at(cls, point: Point) -> "WrongSign":
+        found = has_negative_weight(point)
+        others = [jnp.any(weight > 0) & ~jnp.any(weight < 0) for weight in point.weights]
+        return cls(found, found & ~jnp.any(jnp.array([False, *others])))
+
+
+def _own_rows(pieces: Array, rows: Array | None) -> Array:
+    return pieces if rows is None else jnp.concatenate([pieces, rows])
+
+
+def contradicts_convexity(system: System, new: Point, scales: Scales) -> Bool[Array, ""]:
+    """Whether the step to `new` shows that one of the user's own rows is not convex.
+
+    Convexity puts the midpoint below the chord, and a smooth row above its tangent.
+    """
+    model, old = system.linear.model, system.linear.point
+    problem, step = model.problem, new.x - old.x
+    if model.structure.quadratic:
+        return jnp.asarray(False)  # The Hessian was tested at the start.
+    before, after = _own_rows(old.pieces, old.rows), _own_rows(new.pieces, new.rows)
+    if model.lifted:
+        middle, inequality = old.x + step / 2, problem.inequality
+        there = _own_rows(problem.fn(middle), None if inequality is None else inequality(middle))
+        excess = 2 * there - before - after
+    else:
+        top, k = model.top, model.inequality
+        rows = None if k is None else system.slopes[k].along(step)
+        if top is not None:
+            pieces = system.slopes[top].along(step)[: len(old.pieces), 0]
+        else:
+            pieces = (old.slope @ step - (0 if k is None else old.duals[k] @ rows))[None]  # pyright: ignore
+        excess = before + _own_rows(pieces, rows) - after
+    by_row = by_kind(model, old.duals, jnp.ones_like(old.value))
+    duals = _own_rows(by_row.weights, by_row.inequality)  # pyright: ignore[reportArgumentType]
+    # Along a valley a long step changes little, yet its rounding is that of its terms.
+    scale = scales.magnitude + scales.unit_step + system.steep @ jnp.abs(step)
+    terms = duals * (jnp.abs(before) + jnp.abs(after))
+    found = jnp.any(contradiction(duals * excess, terms, 0.0, scale + terms).clear)
+    # With curved branches, the Hessian under the duals need not be that of the user's function.
+    own_hessian = all(model.structure.straight[: model.kinks]) and not model.structure.curved
+    return found | (~system.factor.convex & own_hessian)
+
+
+def _recession(model: Model, point: Point, ray: Vector) -> tuple[Array, Array | None]:
+    """The slopes of the pieces and of the inequalities, far out along the tangents of the rows."""
+    _, linear = jax.linearize(model.direct, point.x, point.levels)
+    rates = list(model.no_shifts())
+    for k in range(model.kinks):
+        rates[k] = model.terms[k].value(linear(ray, tuple(rates)).arguments[k])
+    swept = linear(ray, tuple(rates))
+    pieces = (
+        swept.pieces
+        if model.top is None
+        else model.terms[model.top].value(swept.arguments[model.top])
+    )
+    return pieces[0], None if model.inequality is None else swept.arguments[model.inequality]
+
+
+def is_unbounded(system: System, step: Vector, travelled: Scalar) -> Bool[Array, ""]:
+    """Whether x, which is feasible and has grown by the factor `travelled`, will never stop.
+
+    The objective must fall along `step`, with no constraint in the way. Either it has no curvature
+    there, or it still falls, as a logarithm does, at a distance that no scaling could explain.
+    """
+    model, point, hessian = system.linear.model, system.linear.point, system.hessian
+    problem, x, eps = model.problem, point.x, float(jnp.finfo(step.dtype).eps)
+
+    def test(_: Array) -> Bool[Array, ""]:
+        # What x moved across the ray is small beside what it moved along it.
+        blur = _UNITS * jnp.maximum(eps, 1 / travelled)
+        ray = step / jnp.max(jnp.abs(step))
+        ray = jnp.where(jnp.abs(ray) > blur, ray, 0)
+        rate, rows = _recession(model, point, ray)
+        endless = rate < -blur * system.steep @ jnp.abs(ray)
+        if rows is not None and model.inequality is not None:
+            endless &= jnp.all(rows <= blur * system.slopes[model.inequality].magnitudes(ray))
+        if (equalities := model.kkt.equalities) is not None:
+            endless &= jnp.all(jnp.abs(equalities.along(ray)) <= blur * equalities.magnitudes(ray))
+        low, high = sides(x, problem.lower, problem.upper)
+        endless &= jnp.all((ray == 0) | jnp.isinf(jnp.where(ray > 0, high, low)))
+        if hessian is None:
+            return endless
+        noise = jnp.maximum(_UNITS * eps, blur**2) * (jnp.abs(ray) @ hessian.magnitudes(ray))
+        straight = ray @ hessian.along(ray) <= noise
+        if not model.structure.quadratic:
+            # Far from its bend, a function's curvature is lost in rounding.
+            probe = inside(x + _PROBE * extent(x) * ray, problem.lower, problem.upper)
+            straight &= jnp.max(problem.fn(probe)) < point.objective
+        return endless & (straight | runs_away(travelled, jnp.ones_like(travelled)))
+
+    striding = jnp.max(jnp.abs(step)) > _LEAST_STRIDE * extent(x)
+    return only_if(striding & (travelled > max(_LEAST_TRAVEL, eps**-0.6)), test, jnp.asarray(False))

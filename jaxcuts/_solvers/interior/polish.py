@@ -1,0 +1,220 @@
+"""The finish on the active set.
+
+The last predictor guesses which slacks are zero. On that face the problem is smooth, with
+equalities alone, and Newton's method solves it to the last digits. The signs of its duals and
+slacks then show whether the guess was right, and where it was not the guess is changed.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, PyTree
+
+from ..._core.report import Scalar, Vector
+from ..._numerics.box import inside, sides
+from ..._numerics.control import packed_while_loop, select
+from ..._numerics.slopes import Rows
+from ..._numerics.tied import TiedSystem
+from ..._terms.term import Face, Groups, Mask, spread
+from .certificate import Scales
+from .failures import is_indefinite
+from .model import Levels, Model, Point, Swept, has_weight
+
+_MOST_ROUNDS = 12
+#: A sign that is wrong by more than this many times its size at the iterate comes from a step that
+#: nothing held back. Only the first row in its way is then changed.
+_WILD = 10.0
+#: Newton's method has stopped converging once a step is more than this share of the last.
+_CONTRACTION = 0.5
+
+
+class Polished(eqx.Module):
+    """A guess of the active set, and the solution on it.
+
+    Attributes:
+        exact: x with the variables that one active row fixes set to their exact values.
+        length: that of the last Newton step on this guess, relative to x.
+        verified: whether Newton's method converged, with every sign right.
+        regular: whether besides no sign is about to change, and x is the only solution.
+        indefinite: whether the Hessian shows that the problem is not convex.
+    """
+
+    x: Vector
+    exact: Vector
+    duals: tuple[Array, ...]
+    active: tuple[Mask, ...]
+    length: Scalar
+    rounds: Int[Array, ""]
+    done: Bool[Array, ""]
+    verified: Bool[Array, ""]
+    regular: Bool[Array, ""]
+    indefinite: Bool[Array, ""]
+
+
+class Faces(NamedTuple):
+    """Each term's face, and which of its groups have weight. The others hold no ties."""
+
+    faces: Sequence[Face]
+    counted: Sequence[Mask]
+
+    def sweep(self, model: Model, x: Vector, shifts: Levels | None = None) -> Swept:
+        """The evaluation in which each kink is the smooth function that it is on its face."""
+        return model.sweep(
+            x, lambda k, at: self.faces[k].level(at) + (0 if shifts is None else shifts[k])
+        )
+
+    def held(self) -> list[Mask]:
+        return [f.held & spread(c, f.held) for f, c in zip(self.faces, self.counted, strict=True)]
+
+    def ties(self, swept: Swept) -> list[Rows]:
+        together = zip(self.faces, self.held(), swept.arguments, strict=True)
+        return [jnp.where(held, face.ties(at), 0) for face, held, at in together]
+
+    def lagrangian(self, model: Model, swept: Swept) -> Scalar:
+        duals = [face.dual for face in self.faces]
+        return model.total(swept, duals) + model.paired(swept, duals, model.bounds)
+
+
+def faces_at(
+    model: Model, point: Point, x: Vector, duals: Sequence[Array], active: Sequence[Mask]
+) -> Faces:
+    """The faces of a guess at x. A kink with no weight there takes the branch that x gives it."""
+
+    def built(counted: Sequence[Mask] | None) -> Faces:
+        faces = []
+
+        def level(k: int, arguments: PyTree) -> Groups:
+            dual, chosen = duals[k], active[k]
+            if counted is not None and k < model.kinks:
+                own = model.terms[k].subgradient(arguments)
+                dual, chosen = (
+                    jnp.where(spread(counted[k], a), a, b)
+                    for a, b in zip((dual, chosen), own, strict=True)
+                )
+            faces.append(model.terms[k].face(arguments, dual, chosen))
+            return faces[k].level(arguments)
+
+        swept = model.sweep(x, level)
+        for k in range(model.kinks, len(model.terms)):
+            level(k, swept.arguments[k])
+        return Faces(faces, counted or ())
+
+    weights = model.weights(point)
+    if any(model.structure.nested) or model.structure.curved:
+        first = built(None)
+        found = jax.grad(lambda t: first.lagrangian(model, first.sweep(model, x, t)))(
+            model.no_shifts()
+        )
+        weights = *found, *weights[model.kinks :]
+    return built([has_weight(weight) for weight in weights])
+
+
+def _predicted(
+    model: Model, faces: Faces, x: Vector, step: Vector, multipliers: Sequence[Rows]
+) -> tuple[Sequence[PyTree], list[Array]]:
+    """The arguments after a step, by their linear model, and the duals there."""
+
+    def total(shifts: Levels, x: Vector) -> tuple[Scalar, tuple[PyTree, ...]]:
+        swept = faces.sweep(model, x, shifts)
+        tied = sum(jnp.sum(v * tie) for v, tie in zip(multipliers, faces.ties(swept), strict=True))
+        return faces.lagrangian(model, swept) + tied, swept.arguments
+
+    both = jax.jvp(lambda x: jax.grad(total, has_aux=True)(model.no_shifts(), x), (x,), (step,))
+    weights, arguments = jax.tree.map(jnp.add, *both)
+    duals = []
+    for k, (face, forces) in enumerate(zip(faces.faces, multipliers, strict=True)):
+        if k < model.kinks:
+            forces /= spread(jnp.where(has_weight(weights[k]), weights[k], jnp.inf), forces)
+        duals.append(face.moved(arguments[k], forces))
+    return arguments, duals
+
+
+def _least(arrays: Sequence[Array], like: Array) -> Scalar:
+    return jnp.min(jnp.array([jnp.inf, *map(jnp.min, arrays)], like.dtype))
+
+
+def _round(
+    model: Model, point: Point, scales: Scales, running: Bool[Array, ""], old: Polished
+) -> Polished:
+    """One Newton step on the face, and the changes to the guess that it calls for."""
+    problem, x, eps = model.problem, old.x, float(jnp.finfo(old.x.dtype).eps)
+    faces = faces_at(model, point, x, old.duals, old.active)
+
+    def on_face(x: Vector) -> tuple[Scalar, list[Rows]]:
+        swept = faces.sweep(model, x)
+        return faces.lagrangian(model, swept), faces.ties(swept)
+
+    conditions = jax.grad(on_face, has_aux=True)
+    slope, ties = conditions(x)
+    quadratic = model.structure.quadratic and model.polyhedral
+    if quadratic:
+        hessian, slopes = model.hessian, model.jacobian(lambda x: on_face(x)[1], x)
+    else:
+        hessian, slopes = model.jacobian(conditions, x)
+    system = TiedSystem.of(model.kkt, hessian, slopes, scales.steep, scales.value, running)
+    repair = None if problem.equality is None else model.kkt.repair(problem.equality(x))
+    size = system.length(x) + jnp.sqrt(scales.magnitude + scales.size)
+    step, multipliers, error = system.solve(slope, ties, repair, size)
+    arguments, duals = _predicted(model, faces, x, step, multipliers)
+
+    # Each margin is measured against its size at the iterate, where it is positive.
+    before, ratios, weighed = model.direct(point.x, point.levels).arguments, [], []
+    for k, (face, counted) in enumerate(zip(faces.faces, faces.counted, strict=True)):
+        margins, unit = (
+            face.margins(arguments[k], duals[k]),
+            jnp.abs(face.margins(before[k], point.duals[k])),
+        )
+        ratios.append(jnp.where(jnp.isinf(margins) | (unit == 0), jnp.inf, margins / unit))
+        weighed.append(
+            jnp.where(spread(counted, margins) | model.structure.curved, ratios[k], jnp.inf)
+        )
+    worst, doubt = _least(ratios, x), eps**0.5
+    wrong = worst < -doubt
+    limit = jnp.where(worst < -_WILD, worst * (1 - doubt), -doubt)
+    active = tuple(
+        face.active ^ (ratio < limit) for face, ratio in zip(faces.faces, ratios, strict=True)
+    )
+
+    length = system.length(step) / size
+    converged = (error / size if quadratic else length) <= eps ** (1 / 3)
+    stuck = ~(length < _CONTRACTION * old.length)
+    moved = exact = x + step
+    for each, values, held in zip(slopes, ties, faces.held(), strict=True):
+        root = each.solved(x, values, held)
+        exact = jnp.where(jnp.isnan(root), exact, root)
+    indefinite = old.indefinite
+    if not model.structure.quadratic:
+        indefinite = (old.rounds == 0) & is_indefinite(
+            model, hessian, eps * system.metric
+        ) | indefinite
+    return Polished(
+        x=jnp.where(wrong, point.x, inside(moved, problem.lower, problem.upper)),
+        exact=jnp.clip(exact, *sides(x, problem.lower, problem.upper)),
+        duals=select(wrong, point.duals, tuple(duals)),
+        active=active,
+        length=jnp.where(wrong, jnp.inf, length),
+        rounds=old.rounds + 1,
+        done=~wrong & (converged | stuck),
+        verified=~wrong & converged,
+        regular=(_least(weighed, x) > doubt) & ~system.is_flat(),
+        indefinite=indefinite,
+    )
+
+
+def polish(
+    model: Model, point: Point, active: tuple[Mask, ...], scales: Scales, wanted: Bool[Array, ""]
+) -> Polished:
+    """The solution on the active set, from an iterate and a guess. Unless `wanted`, that guess."""
+
+    def go_on(found: Polished) -> Bool[Array, ""]:
+        return wanted & ~found.done & (found.rounds < _MOST_ROUNDS)
+
+    no: Any = jnp.asarray(False)
+    length, rounds = jnp.full_like(point.value, jnp.inf), jnp.zeros((), jnp.int32)
+    first = Polished(point.x, point.x, point.duals, active, length, rounds, no, no, no, no)
+    return packed_while_loop(
+        go_on, lambda old: _round(model, point, scales, go_on(old), old), first
+    )

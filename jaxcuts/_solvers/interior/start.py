@@ -1,0 +1,364 @@
+"""The first iterate, cold or from an earlier solution."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+from ..._core.report import Duals, Report, Scalar, Start, Vector
+from ..._core.solver import AbstractSolver
+from ..._numerics.box import inside
+from ..._numerics.control import select
+from ..._numerics.slopes import Rows, Slopes
+from ..._terms.inequality import Inequality
+from ..._terms.term import Groups, Variables, inner, spread, total
+from .certificate import (
+    Scales,
+    balance,
+    constraint_slopes,
+    leftover,
+    magnitudes,
+    shortfall,
+    standing,
+    violations,
+)
+from .model import Levels, Model, Point, extent, has_weight, kinks_of, summed
+
+#: The slopes of kinks cancel at the start, so this share of them is added to the first gap.
+_KINK_SHARE = 0.1
+#: Margins are cut by this factor until curvature no longer magnifies them by more than it.
+_MARGIN_CUT, _MOST_CUTS = 4, 30
+#: A warm start expects to move by this share of the size of x against its dual residual.
+_WARM_MOVE = 0.1
+#: Its gap is at least the first share of the tolerance. It leaves a bound by at most the second
+#: share of x.
+_LEAST_GAP, _MOST_MOVE = 0.01, 0.01
+#: A function is the same as before if it has changed by less than this share of the gap.
+_UNCHANGED = 1e-3
+
+
+class Memory(eqx.Module):
+    """What a later solve can use.
+
+    Attributes:
+        point: the last iterate, from which an `unfinished` solve goes on.
+        duals: those of the kinks at the answer.
+        sizes: `Scales.start` and `Scales.unit_step`.
+    """
+
+    point: Point
+    duals: tuple[Array, ...]
+    sizes: tuple[Scalar, Scalar]
+    unfinished: Bool[Array, ""]
+
+
+class Survey(NamedTuple):
+    """A point with exact levels and no slack, and how steep each term's rows are there."""
+
+    point: Point
+    slopes: tuple[Slopes, ...]
+
+    def norms(self, k: int) -> Rows:
+        """The length of the gradient of each of a term's rows."""
+        return _finite(jnp.sqrt(self.slopes[k].row_squares(jnp.ones_like(self.point.x))))
+
+
+def _finite(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def _norm(vector: Vector) -> Scalar:
+    largest = jnp.max(jnp.abs(_finite(vector)))
+    return largest * jnp.linalg.norm(_finite(vector) / jnp.where(largest > 0, largest, 1))
+
+
+def exact_point(model: Model, x: Vector, duals: Sequence[Array | None]) -> Point:
+    """The point whose levels are the kinks' values. A dual that is `None` is an even one."""
+
+    def place(k: int, arguments: PyTree) -> tuple[Groups, Variables]:
+        term, dual = model.terms[k], duals[k]
+        dual = term.even_dual() if dual is None else dual
+        return term.value(arguments), Variables(jnp.zeros_like(dual), dual)
+
+    return model.point(x, place)[0]
+
+
+def _first_scales(solver: AbstractSolver, model: Model, survey: Survey) -> Scales:
+    """What is known before any Newton system: the scale of each constraint."""
+    x, zero = survey.point.x, jnp.zeros_like(survey.point.value)
+    constraints = [each.entrywise(_finite) for each in constraint_slopes(model, survey.slopes)]
+    changes = magnitudes(constraints, jnp.maximum(1, jnp.abs(x)))
+    # A row with no slope has no scale of its own: its value may be the rounding of a zero.
+    sizes = jnp.where(
+        changes > 0, changes + _finite(jnp.abs(violations(model, x, survey.point.rows))), 1
+    )
+    return Scales(
+        start=survey.point.objective,
+        unit_step=zero,
+        size=zero,
+        magnitude=zero,
+        steep=jnp.zeros_like(x),
+        terms=jnp.zeros_like(x),
+        reach=zero + jnp.inf,
+        sensitivity=magnitudes(constraints, x),
+        allowance=solver.feasibility_tolerance(sizes),
+    )
+
+
+def _without_empty_rows(model: Model, survey: Survey, scales: Scales) -> Model:
+    """The model without the inequalities that read no variable and that hold."""
+    k, rows = model.inequality, survey.point.rows
+    if k is None or rows is None or model.slopes[k] is None:
+        return model
+    empty = (survey.norms(k) == 0) & (rows <= scales.allowance[: len(rows)])
+    term = Inequality.of(jnp.where(empty, -jnp.inf, rows))
+    return replace(model, terms=(*model.terms[:k], term, *model.terms[k + 1 :]))
+
+
+def _length(model: Model, survey: Survey) -> Scalar:
+    """How far x may have to move: its own size, or the typical distance of the constraints.
+
+    From a start that is small beside the answer, every step would be cut short.
+    """
+    x, rows = survey.point.x, survey.point.rows
+    constraints = constraint_slopes(model, survey.slopes)
+    if not constraints:
+        return extent(x)
+    norms = jnp.sqrt(jnp.concatenate([each.row_squares(jnp.ones_like(x)) for each in constraints]))
+    values = _finite(violations(model, x, rows))
+    # A linear objective runs on until it meets a constraint. Another may stop at any time.
+    distances = (jnp.abs(values) if model.structure.affine else values) / jnp.where(
+        norms > 0, norms, jnp.inf
+    )
+    # A geometric mean ignores the odd huge limit that stands for none.
+    far = distances > extent(x)
+    logs = jnp.log(jnp.where(far, distances, 1))
+    typical = jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(far.astype(x.dtype)), 1))
+    return jnp.clip(typical, extent(x), extent(x) * float(jnp.finfo(x.dtype).eps) ** -0.5)
+
+
+def _inner_degree(model: Model, first: int, last: int) -> Scalar | float:
+    return sum((jnp.sum(term.degree) for term in model.terms[first:last]), 0.0)
+
+
+def _weights(model: Model, point: Point, duals: Sequence[Array]) -> Levels:
+    """The kinks' weights under other duals."""
+    return jax.grad(lambda t: model.total(model.linked(point.x, t, duals), duals))(point.levels)
+
+
+def _centred(
+    model: Model,
+    x: Vector,
+    barrier: Scalar,
+    margins: Sequence[Groups],
+    earlier: Sequence[Array] | None,
+    outer: Callable[[int, PyTree], tuple[Groups, Variables]],
+) -> Point:
+    """The point with these margins above the kinks. `outer` places the constraints."""
+
+    def place(k: int, arguments: PyTree) -> tuple[Groups, Variables]:
+        if k in (model.inequality, model.bounds):
+            return outer(k, arguments)
+        term = model.terms[k]
+        level, variables = term.start(arguments, margins[k])
+        if earlier is None:
+            return level, variables
+        # Each dual gains about barrier / slack, and stays feasible.
+        share = spread(
+            margins[k] / (margins[k] + inner(variables.dual, variables.slack)), earlier[k]
+        )
+        dual = (1 - share) * earlier[k] + share * variables.dual
+        return level, term.with_dual(variables, dual)
+
+    return model.point(x, place)[0]
+
+
+def _margins(
+    model: Model, survey: Survey, weights: Levels, barrier: Scalar, length: Scalar
+) -> list[Groups]:
+    """For each kink and the maximum, the margin at which dual × slack is about `barrier`."""
+    margins = []
+    for k, weight in enumerate(weights):
+        margin = barrier * model.terms[k].degree / jnp.where(has_weight(weight), weight, 0)
+        natural = total(survey.norms(k)) * length
+        natural = jnp.where(natural > 0, natural, 1)
+        # A weight that grows with its level says little about the margin.
+        usable = has_weight(weight) & ((margin < natural) | (not model.structure.curved))
+        margins.append(jnp.where(usable, margin, natural))
+    if model.top is not None:
+        margins.append(barrier * model.terms[model.top].degree)
+    return margins
+
+
+def _tamed(model: Model, x: Vector, margins: list[Groups], duals: Sequence, gap: Scalar) -> list:
+    """The margins, cut until a function such as exp makes no more of them than the gap."""
+
+    def total_at(share: Scalar) -> Scalar:
+        swept = model.sweep(x, lambda k, at: model.terms[k].value(at) + share * margins[k])
+        return model.total(swept, duals)
+
+    least = jnp.asarray(float(_MARGIN_CUT) ** -_MOST_CUTS, x.dtype)
+    limit = total_at(0 * least) + _MARGIN_CUT * gap
+    share = lax.while_loop(
+        lambda share: ~(total_at(share) <= limit) & (share > least) & jnp.isfinite(limit),
+        lambda share: share / _MARGIN_CUT,
+        jnp.ones_like(least),
+    )
+    return [share * each if k < model.kinks else each for k, each in enumerate(margins)]
+
+
+def _interior(
+    model: Model,
+    survey: Survey,
+    x: Vector,
+    barrier: Scalar,
+    length: Scalar,
+    earlier: Sequence[Array] | None = None,
+) -> Point:
+    """A point at which every dual × slack is about `barrier`, or more for an `earlier` dual."""
+    point, k = survey.point, model.inequality
+    duals, weights, room = list(point.duals), point.weights, None
+    kinks = len(kinks_of(model.problem.fn))
+    if k is not None and point.rows is not None:
+        room = survey.norms(k) * length
+        if earlier is not None:
+            room = jnp.minimum(room, barrier / earlier[k])
+        variables = model.terms[k].start(model.terms[k].masked(point.rows), room)[1]
+        # The kinks within a row share its slack, and each needs the barrier.
+        crowd = 1 + _inner_degree(model, kinks, model.kinks) / len(room)
+        room, duals[k] = variables.slack, duals[k] + crowd * barrier * variables.dual
+        if kinks < model.kinks:
+            weights = _weights(model, point, duals)
+    margins = _margins(model, survey, weights, barrier, length)
+    if model.structure.curved:
+        margins = _tamed(
+            model, x, margins, duals, barrier * (1 + _inner_degree(model, 0, model.kinks))
+        )
+
+    def outer(j: int, arguments: PyTree) -> tuple[Groups, Variables]:
+        level, variables = model.terms[j].start(arguments, room)  # pyright: ignore
+        dual = duals[j] if j == k else duals[j] + barrier * variables.dual
+        return level, variables._replace(dual=dual)
+
+    return _centred(model, x, barrier, margins, earlier, outer)
+
+
+def _cold(model: Model, survey: Survey, length: Scalar) -> tuple[Point, Scalar]:
+    """A point whose barrier is large beside the gap over `length`, and that barrier."""
+    point, problem = survey.point, model.problem
+    x, eps = point.x, float(jnp.finfo(point.x.dtype).eps)
+    kinks = summed([(w * total(survey.norms(k))) ** 2 for k, w in enumerate(point.weights)], x)
+    gap = (_norm(point.slope) + _KINK_SHARE * jnp.sqrt(kinks)) * length
+    if model.hessian is not None:
+        gap += jnp.max(model.hessian.diagonal()) * (length - extent(x)) ** 2
+    gap = jnp.fmax(
+        jnp.fmax(gap, point.objective - point.value), eps**0.5 * jnp.abs(point.objective)
+    )
+    degree = _inner_degree(model, 0, len(kinks_of(problem.fn)))
+    degree += 0 if model.top is None else jnp.sum(model.terms[model.top].degree)
+    barrier = jnp.where(gap > 0, gap, 1) / jnp.maximum(degree, 1)
+    if model.inequality is not None or problem.equality is not None:
+        roomy = model.structure.affine | (length > extent(x))
+        x = inside(
+            x, problem.lower, problem.upper, jnp.where(roomy & model.structure.quadratic, length, 0)
+        )
+    return _interior(model, survey, x, barrier, length), barrier
+
+
+def _earlier_duals(model: Model, given: Duals, memory: Memory | None) -> list[Array | None]:
+    """Each term's dual from a warm start, or `None` where it has none."""
+    duals: list[Array | None] = [None] * len(model.terms)
+    if memory is not None:
+        for k, dual in enumerate(memory.duals):
+            duals[k] = jnp.where(jnp.all(jnp.isfinite(dual)), dual, model.terms[k].even_dual())
+    sides = [side for side in (given.lower, given.upper) if side is not None]
+    outer = {model.inequality: given.inequality}
+    if given.weights is not None and model.problem.goal is None:
+        outer[model.top] = given.weights[:, None]
+    if model.bounds is not None and len(sides) == len(model.terms[model.bounds].even_dual()):
+        outer[model.bounds] = jnp.stack(sides)
+    for k, dual in outer.items():
+        if k is not None and dual is not None:
+            term = model.terms[k]
+            dual = jnp.maximum(_finite(dual), 0) * term.cone.unit  # pyright: ignore
+            dual = term.normalised(dual, None)
+            duals[k] = jnp.where(jnp.all(jnp.isfinite(dual)), dual, term.even_dual())
+    return duals
+
+
+def _warm(
+    solver: AbstractSolver, model: Model, survey: Survey, cold: Point, cold_barrier: Scalar
+) -> Point:
+    """The earlier point and duals, moved inward as far as their gap on this problem warrants."""
+    point, problem = survey.point, model.problem
+    x, duals = point.x, point.duals
+    multipliers = balance(model, point.slope, model.on_bounds(duals))[1]
+    gap = shortfall(model, point, multipliers) + _WARM_MOVE * _norm(
+        leftover(model, point)
+    ) * extent(x)
+    if model.inequality is not None and point.rows is not None:
+        # A constraint that had no weight and is now violated costs what it would in a cold start.
+        gap += cold.duals[model.inequality] @ jnp.maximum(point.rows, 0)
+    if (k := model.bounds) is not None:
+        gap -= jnp.sum(model.terms[k].pairing(duals[k], x))
+    gap = jnp.maximum(gap, _LEAST_GAP * solver.tolerance(point.objective, cold_barrier))
+    gap = jnp.maximum(gap, jnp.finfo(x.dtype).eps ** 1.5 * cold_barrier)
+    degree = model.degree(cold)
+    if k is not None:
+        wanted = jnp.max(jnp.where(duals[k] > 0, gap / (x.size * duals[k]), 0), axis=0)
+        most = _MOST_MOVE * extent(x) * jnp.sqrt(gap / cold_barrier)
+        x = inside(
+            x, problem.lower, problem.upper, jnp.where(wanted > 0, jnp.minimum(wanted, most), most)
+        )
+    warm = _interior(model, survey, x, gap / degree, extent(x), duals)
+    usable = (gap < cold_barrier * degree) & jnp.isfinite(warm.value + model.complementarity(warm))
+    return select(usable, warm, cold)
+
+
+def _fitting(memory: PyTree, point: Point) -> Memory | None:
+    """The memory, if it comes from a problem of the same shape."""
+    if not isinstance(memory, Memory):
+        return None
+    old, new = (jax.tree.map(lambda a: (a.shape, a.dtype), each) for each in (memory.point, point))
+    return memory if jax.tree.leaves(old) == jax.tree.leaves(new) else None
+
+
+def _resumed(model: Model, memory: Memory) -> tuple[Point, Bool[Array, ""]]:
+    """The last iterate on this problem, and whether this is the very problem that it came from."""
+    last, problem = memory.point, model.problem
+    x = inside(last.x, problem.lower, problem.upper)
+    point, _ = model.point(x, lambda k, at: model.terms[k].settle(at, last.variables[k]))
+    change = jnp.abs(point.value - last.value) + jnp.abs(point.objective - last.objective)
+    change += jnp.abs(model.complementarity(point) - model.complementarity(last))
+    noise = _MARGIN_CUT * jnp.finfo(x.dtype).eps * jnp.abs(last.value)
+    return point, change <= _UNCHANGED * model.complementarity(last) + noise
+
+
+def begin(
+    solver: AbstractSolver, model: Model, start: Start
+) -> tuple[Model, Point, Scales, Report]:
+    """The model to use, the first iterate, the scales, and the report of the user's own point."""
+
+    def surveyed(duals: Sequence[Array | None]) -> Survey:
+        point = exact_point(model, start.x, duals)
+        return Survey(point, model.row_slopes(point.x, point.levels, point.duals))
+
+    survey = surveyed([None] * len(model.terms))
+    scales = _first_scales(solver, model, survey)
+    model = _without_empty_rows(model, survey, scales)
+    point, barrier = _cold(model, survey, _length(model, survey))
+    if start.duals is not None:
+        memory = _fitting(start.memory, point)
+        survey = surveyed(_earlier_duals(model, start.duals, memory))
+        point = _warm(solver, model, survey, point, barrier)
+        if memory is not None:
+            last, unchanged = _resumed(model, memory)
+            point = select(memory.unfinished & unchanged, last, point)
+            first, unit_step = select(unchanged, memory.sizes, (scales.start, scales.unit_step))
+            scales = replace(scales, start=first, unit_step=unit_step)
+    return model, point, scales, standing(model, survey.point, scales)

@@ -1,1 +1,0 @@
-"""The two solvers that follow the path of centres, and what they share."""

@@ -1,0 +1,222 @@
+"""Goldstein's global Newton method for the centre of a level set.
+
+The potential is φ(x) = Σ ln slack_i(x), over the pieces, the inequalities and the bounds. Its
+Newton system is the primal-dual one in which the pieces are inequalities below the level, and each
+dual is in proportion to 1 / slack.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._core.report import Scalar, Vector
+from ..._core.results import RESULTS, first_result
+from ..._core.solver import AbstractSolver
+from ..._numerics.box import inside
+from ..._numerics.control import select
+from ..._terms.inequality import Inequality
+from ..._terms.term import Variables
+from ..interior import failures
+from ..interior.certificate import Scales, leftover, measure
+from ..interior.model import Model, Point, beside, extent
+from ..interior.newton import System, factorise
+
+Slacks = Float[Array, " rows"]
+
+_MOST_NEWTON_STEPS, _MOST_TRIALS = 200, 40
+#: A trial is halved this many times, and from then on cut to a tenth.
+_HALVINGS = 4
+#: A step must keep this share of each slack, and gain this share of what its slope promises.
+_KEPT_SLACK, _ARMIJO = 0.05, 0.1
+#: The least share of a Newton step that is tried first.
+_SHORTEST = 1e-3
+#: The rounding error of the potential, in units in the last place of its terms.
+_ROUNDING_UNITS = 8
+#: Down a long valley even a free Newton step gains only about a slack, so what the tether and the
+#: least damping hold back counts this many times towards the distance of the optimum.
+_TETHER_MARGIN, _DAMPING_MARGIN = 1000, 10
+#: A decrement that keeps this share of the last one has stopped converging.
+_STAGNANT = 0.95
+
+
+class LevelSet(eqx.Module):
+    """The set to centre, and how exactly.
+
+    Attributes:
+        level: the paper's R.
+        tether: the weight of ½‖x - start‖² against φ, which gives an unbounded set a centre.
+        decrement: a Newton decrement that is small enough.
+        slope_limit: the paper's g(θ)/θ, if test (1) is to be used.
+        origin: the extent of the solve's start.
+    """
+
+    level: Scalar
+    tether: Scalar
+    decrement: float = eqx.field(static=True)
+    slope_limit: Scalar | None
+    origin: Scalar
+
+
+class Centre(eqx.Module):
+    """A point on its way to the centre. Its duals are those that the last Newton step predicts."""
+
+    point: Point
+    scales: Scales
+    decrement: Scalar
+    steps: Int[Array, ""]
+    calls: Int[Array, ""]
+    done: Bool[Array, ""]
+    result: RESULTS
+
+
+def _slacks(model: Model, x: Vector, level: Scalar) -> list[Array]:
+    """Those of each term, with 1 for a row that is absent."""
+    arguments = model.direct(x, ()).arguments
+    return [
+        term.cone.filled((level if k == model.top else 0) - term.point(arguments[k]))  # pyright: ignore
+        for k, term in enumerate(model.terms)
+    ]
+
+
+def _flat(arrays: list[Array]) -> Slacks:
+    return jnp.concatenate([array.ravel() for array in arrays])
+
+
+def point_at(model: Model, x: Vector, level: Scalar, duals: list[Array] | None = None) -> Point:
+    """The point below this level with these duals, or those of a centre, scaled to be feasible."""
+    slacks = _slacks(model, x, level)
+    if duals is None:
+        duals = [term.cone.inverse(s) for term, s in zip(model.terms, slacks, strict=True)]  # pyright: ignore
+    scale = 1 / jnp.sum(duals[0])
+    return model.point(x, lambda k, _: (level, Variables(slacks[k], scale * duals[k])))[0]
+
+
+def _third_derivative(function: Callable[[Vector], Scalar], x: Vector, step: Vector) -> Scalar:
+    def along(inner: Callable[[Vector], Scalar]) -> Callable[[Vector], Scalar]:
+        return lambda x: jax.jvp(inner, (x,), (step,))[1]
+
+    return along(along(along(function)))(x)
+
+
+def _backtrack(
+    model: Model,
+    start: Vector,
+    step: Vector,
+    longest: Scalar,
+    passes: Callable[[Scalar, Vector], Bool[Array, ""]],
+    running: Bool[Array, ""],
+) -> tuple[Scalar, Vector, Int[Array, ""]]:
+    """The first length that `passes`, or zero, with its x and the number of trials."""
+
+    def shorten(trial: tuple) -> tuple:
+        length, _, count, _ = trial
+        length = jnp.where(count == 0, longest, length * jnp.where(count < _HALVINGS, 0.5, 0.1))
+        x = inside(start + length * step, model.problem.lower, model.problem.upper)
+        return length, x, count + 1, passes(length, x)
+
+    length, x, count, passed = lax.while_loop(
+        lambda trial: running & ~trial[3] & (trial[2] < _MOST_TRIALS),
+        shorten,
+        (jnp.zeros_like(longest), start, jnp.zeros((), jnp.int32), jnp.asarray(False)),
+    )
+    return jnp.where(passed, length, 0), jnp.where(passed, x, start), count
+
+
+def _held_back(system: System, stiff: Vector, away: Vector) -> Scalar:
+    """How much longer the step would be without a tether of this stiffness, stretched to `away`.
+
+    Moving the anchor to x again and again gives a geometric series, whose ratio is the tether's
+    share of the curvature.
+    """
+    first = system.factor.solve(stiff * away)
+    one, two = jnp.max(jnp.abs(first)), jnp.max(jnp.abs(system.factor.solve(stiff * first)))
+    return one / jnp.fmax(1 - two / one, _SHORTEST)
+
+
+def centre(
+    solver: AbstractSolver,
+    model: Model,
+    start: Point,
+    scales: Scales,
+    goal: LevelSet,
+    running: Array,
+) -> Centre:
+    """Take Newton steps from `start`, which is inside the level set, to an inexact centre."""
+    level, eps = goal.level, float(jnp.finfo(start.x.dtype).eps)
+    held = replace(model, terms=(Inequality(model.terms[0].cone), *model.terms[1:]))  # pyright: ignore
+    nothing = [None] * len(model.terms)
+
+    def potential(x: Vector) -> Scalar:
+        return jnp.sum(jnp.log(_flat(_slacks(model, x, level))))
+
+    def go_on(old: Centre) -> Bool[Array, ""]:
+        return running & ~old.done & (old.steps < _MOST_NEWTON_STEPS)
+
+    def newton_step(old: Centre) -> Centre:
+        point = point_at(model, old.point.x, level)
+        x, away = point.x, point.x - start.x
+        barrier = model.complementarity(point) / model.degree(point)
+        stiff = jnp.full_like(x, barrier * goal.tether)
+        system = factorise(held, point, stiff, go_on(old))
+        direction = system.refine(system.solve(nothing, nothing, None, stiff * away), stiff * away)  # pyright: ignore
+        scales = measure(solver, old.scales, system)
+        slope = leftover(model, point) / barrier
+        squared = jnp.abs((slope + goal.tether * away) @ direction.step)
+        noise = _ROUNDING_UNITS * eps * (scales.magnitude + jnp.abs(level)) / barrier
+        centred = jnp.asarray(False)
+        if goal.slope_limit is not None:
+            room = jnp.minimum(level - point.objective, 1)
+            centred = jnp.linalg.norm(slope) <= room * goal.slope_limit
+
+        # The paper's step μ²/(L‖∇φ‖), with both constants taken along the Newton direction.
+        third = jnp.abs(_third_derivative(potential, x, direction.step))
+        broken = ~jnp.isfinite(squared)
+        longest = jnp.where(third > squared, jnp.maximum(squared / third, _SHORTEST), 1)
+        step = jnp.where(broken, beside(x), direction.step)
+
+        def passes(length: Scalar, trial: Vector) -> Bool[Array, ""]:
+            ratio = _flat(_slacks(model, trial, level)) / _flat([v.slack for v in point.variables])
+            rise = jnp.sum(jnp.log(jnp.where(ratio > 0, ratio, 1)))
+            rise -= goal.tether * length * step @ (away + 0.5 * length * step)
+            enough = rise >= _ARMIJO * length * squared - noise
+            return jnp.all(ratio > _KEPT_SLACK) & (broken | enough)
+
+        length, moved, calls = _backtrack(model, x, step, longest, passes, go_on(old) & ~centred)
+        duals = [d + change.dual for d, change in zip(point.duals, direction.changes, strict=True)]
+        new = point_at(
+            model, moved, level, select(jnp.all(_flat(duals) >= 0), duals, list(point.duals))
+        )
+        travelled = jnp.where(go_on(old), extent(moved) / goal.origin, 0)
+        on_level = replace(system, linear=replace(system.linear, model=model))
+        result = first_result(
+            (failures.contradicts_convexity(system, new, scales), RESULTS.nonconvex),
+            (broken & (old.steps > 1), RESULTS.nonfinite),
+            (failures.is_unbounded(on_level, moved - start.x, travelled), RESULTS.unbounded),
+        )
+        reach = jnp.max(jnp.abs(moved - start.x)) + jnp.max(jnp.abs(step))
+        reach += _TETHER_MARGIN * _held_back(system, stiff, away)
+        reach += _DAMPING_MARGIN * _held_back(system, system.damping, away + step)
+        reach = first.scales.next_reach(reach, jammed=(length == 0) & ~centred)
+        # `noise` is only a ceiling on the rounding, so the steps go on while they still converge.
+        decrement = jnp.sqrt(squared)
+        floored = (decrement <= noise / _ROUNDING_UNITS) & (decrement > _STAGNANT * old.decrement)
+        done = (length == 0) | (decrement <= goal.decrement) | floored
+        return Centre(
+            point=new,
+            scales=select(broken, old.scales, replace(scales, reach=reach)),
+            decrement=decrement,
+            steps=old.steps + (~centred).astype(jnp.int32),
+            calls=old.calls + calls,
+            done=done | (result != RESULTS.max_steps),
+            result=result,
+        )
+
+    zero = jnp.zeros((), jnp.int32)
+    unknown = jnp.full_like(level, jnp.inf)
+    first = Centre(start, scales, unknown, zero, zero, jnp.asarray(False), RESULTS.max_steps)
+    return lax.while_loop(go_on, newton_step, first)
