@@ -129,7 +129,7 @@ def solve_linearised(
     matrices: Callable[[], tuple[Square, Duals]],
     target: Vector,
     tolerance: Scalar,
-    resolution: float,
+    resolution: float | Scalar,
     known: AbstractInverse | None,
 ) -> Vector:
     """The change of x and then of the duals, differentiable to any order.

@@ -27,9 +27,11 @@ class Sampled(Problem):
 
     Attributes:
         error: by how much their values may be off. Rows that differ by less count as one.
+        resolution: takes the place of the solver's.
     """
 
     error: Scalar = eqx.field(kw_only=True)
+    resolution: Scalar = eqx.field(kw_only=True)
 
 
 def _finite(array: Array) -> Array:
@@ -95,7 +97,7 @@ def solution_tangent(
     data_dot: PyTree,
     report: Report,
     tolerance: Scalar,
-    resolution: float,
+    resolution: float | Scalar,
 ) -> tuple[Vector, Duals]:
     """The tangents of `report.x` and `report.duals` as the data of the local problem move.
 
@@ -103,7 +105,7 @@ def solution_tangent(
     """
     x, duals, problem = report.x, report.duals, local_of(data)
     if isinstance(problem, Sampled):
-        tolerance = problem.error
+        tolerance, resolution = problem.error, problem.resolution
 
     def conditions(data: PyTree) -> tuple[Vector, Duals, Scalar | None]:
         problem = local_of(data)

@@ -14,6 +14,7 @@ from .factor import Square, diagonal_of, inverse_root
 
 Pair = tuple[Float[Array, " size"], Float[Array, " rows"]]
 Rows = Float[Array, "rows size"]
+Share = float | Float[Array, ""]
 
 
 def _pseudo_inverse_root(hessian: Square, rows: Rows) -> Square:
@@ -27,7 +28,7 @@ def _pseudo_inverse_root(hessian: Square, rows: Rows) -> Square:
     return right.T * jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)[None, :]
 
 
-def _gram_solver(rows: Rows, resolution: float) -> Callable[[Array], Array]:
+def _gram_solver(rows: Rows, resolution: Share) -> Callable[[Array], Array]:
     """The pseudo-inverse of `rows @ rows.T`, from the Gram matrix of the cheaper side.
 
     Dividing by the shifted matrix magnifies whatever lies in its null space. So the divisions
@@ -48,7 +49,7 @@ def _gram_solver(rows: Rows, resolution: float) -> Callable[[Array], Array]:
     return lambda vector: rows @ twice(vector @ rows)
 
 
-def _symmetric_solver(hessian: Square, rows: Rows, resolution: float) -> Callable[[Pair], Pair]:
+def _symmetric_solver(hessian: Square, rows: Rows, resolution: Share) -> Callable[[Pair], Pair]:
     size, dtype = len(hessian), hessian.dtype
     identity = jnp.eye(size, dtype=dtype)
     merged = hessian + rows.T @ rows
@@ -70,7 +71,7 @@ def _symmetric_solver(hessian: Square, rows: Rows, resolution: float) -> Callabl
     return solve
 
 
-def _general_solver(hessian: Square, rows: Rows, resolution: float) -> Callable[[Pair], Pair]:
+def _general_solver(hessian: Square, rows: Rows, resolution: Share) -> Callable[[Pair], Pair]:
     corner = jnp.zeros((len(rows), len(rows)), rows.dtype)
     inverse = jnp.linalg.pinv(jnp.block([[hessian, rows.T], [rows, corner]]), rtol=resolution)
 
@@ -88,7 +89,7 @@ def saddle_product(hessian: Square, rows: Rows, pair: Pair) -> Pair:
 
 
 def solve_saddle(
-    hessian: Square, rows: Rows, target: Pair, *, symmetric: bool, resolution: float
+    hessian: Square, rows: Rows, target: Pair, *, symmetric: bool, resolution: Share
 ) -> Pair:
     """`(u, v)` from `(a, b)`. Rows that are dependent to within `resolution` count as dependent."""
     solve = (_symmetric_solver if symmetric else _general_solver)(hessian, rows, resolution)
