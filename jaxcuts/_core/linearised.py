@@ -82,7 +82,12 @@ def _packed(
 
 
 def _scales(
-    hessian: Square, rows: Duals, steep: Vector, floor: Scalar, symmetric: bool
+    hessian: Square,
+    rows: Duals,
+    steep: Vector,
+    floor: Scalar,
+    symmetric: bool,
+    steepness: Vector | None,
 ) -> tuple[Vector, Array]:
     """Column and row scales that make the system independent of the units of x and of f.
 
@@ -106,8 +111,9 @@ def _scales(
     value = jnp.maximum(jnp.where(jnp.any(counted), balance, 0), floor)
     value = jnp.where(value > 0, value, 1)
     diagonal = curvature + spread / value
-    largest = jnp.max(diagonal)
-    metric = jnp.where(largest > 0, jnp.maximum(diagonal, eps**0.5 * largest), 1)
+    squares = 1.0 if steepness is None else (steepness / jnp.max(steepness)) ** 2
+    largest = jnp.max(diagonal / squares) * squares
+    metric = jnp.where(largest > 0, jnp.maximum(diagonal, eps**0.5 * largest), squares)
 
     def normalise(block: Matrix) -> Array:
         squares = jnp.sum(block**2 / metric[None, :], axis=1)
@@ -131,6 +137,7 @@ def solve_linearised(
     tolerance: Scalar,
     resolution: float | Scalar,
     known: AbstractInverse | None,
+    steepness: Vector | None = None,
 ) -> Vector:
     """The change of x and then of the duals, differentiable to any order.
 
@@ -140,6 +147,7 @@ def solve_linearised(
         target: the force on x and then the change that each row must make. It is one vector,
             because the transpose needs all of it to be linear, and a part may be zero.
         known: the solver's own inverse of a symmetric system, if it has one.
+        steepness: a typical slope for each variable, if their units are known.
     """
     hessian, slopes = matrices()
     size, held = len(hessian), stack(weighted(problem, active, slopes), hessian[:0])
@@ -159,7 +167,7 @@ def solve_linearised(
         if basis is not None:
             b = jnp.concatenate([basis @ b[: basis.shape[1]], b[basis.shape[1] :]])
         floor = tolerance / resolution**0.5
-        columns, rows = _scales(hessian, kept, steep, floor, problem.symmetric)
+        columns, rows = _scales(hessian, kept, steep, floor, problem.symmetric, steepness)
         u, v = solve_saddle(
             columns[:, None] * (hessian.T if transposed else hessian) * columns[None, :],
             rows[:, None] * stack(kept, hessian[:0]) * columns[None, :],

@@ -28,10 +28,12 @@ class Sampled(Problem):
     Attributes:
         error: by how much their values may be off. Rows that differ by less count as one.
         resolution: takes the place of the solver's.
+        steepness: a typical slope for each variable, which stands for its unit.
     """
 
     error: Scalar = eqx.field(kw_only=True)
     resolution: Scalar = eqx.field(kw_only=True)
+    steepness: Vector = eqx.field(kw_only=True)
 
 
 def _finite(array: Array) -> Array:
@@ -104,8 +106,9 @@ def solution_tangent(
     Where the conditions leave them open, the answer is the one of least scaled norm.
     """
     x, duals, problem = report.x, report.duals, local_of(data)
+    steepness = None
     if isinstance(problem, Sampled):
-        tolerance, resolution = problem.error, problem.resolution
+        tolerance, resolution, steepness = problem.error, problem.resolution, problem.steepness
 
     def conditions(data: PyTree) -> tuple[Vector, Duals, Scalar | None]:
         problem = local_of(data)
@@ -131,7 +134,9 @@ def solution_tangent(
 
     target = jnp.concatenate([force, -stack(weighted(problem, active, rows_dot), x[:0])])
     known = report.evidence if isinstance(report.evidence, AbstractInverse) else None
-    found = solve_linearised(problem, active, matrices, target, tolerance, resolution, known)
+    found = solve_linearised(
+        problem, active, matrices, target, tolerance, resolution, known, steepness
+    )
     blocks, structure = jax.tree.flatten(duals)
     x_dot, *parts, _ = jnp.split(found, list(itertools.accumulate(map(len, [x, *blocks]))))
     duals_dot = structure.unflatten(parts)
