@@ -1,15 +1,16 @@
-"""jaxcuts behind the interfaces of Optimistix, Optax and SciPy."""
+"""jaxcuts behind the interfaces of CVXPY, Optimistix, Optax and SciPy."""
 
 from typing import TYPE_CHECKING, Any
 
 from .._core.extras import import_extra
+from ._cvxpy import from_cvxpy
 from ._optax import WorstGroupState, worst_group
 from ._scipy import fminimax
 
 if TYPE_CHECKING:
     from ._optimistix import KinkAdjoint, Minimiser
 
-__all__ = ["KinkAdjoint", "Minimiser", "WorstGroupState", "fminimax", "worst_group"]
+__all__ = ["KinkAdjoint", "Minimiser", "WorstGroupState", "fminimax", "from_cvxpy", "worst_group"]
 
 
 def __getattr__(name: str) -> Any:
