@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcuts as jc
-from tests.problems import published
+from tests.problems import chained_cb3, published
 
 SEVERAL = 16
 
@@ -29,10 +29,23 @@ def largest_piece(name):
     return lambda solver: lambda deep: jc.minimax(problem.pieces, problem.x0, solver=solver(deep))
 
 
+def summed(terms, x0):
+    return lambda solver: lambda deep: jc.minimise(jc.Sum(terms), x0, solver=solver(deep))
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
     problems = {name: largest_piece(name) for name in ("MAXQUAD", "MAXQ", "Goffin")}
     problems["200 half-spaces, 20 variables"] = polytope
+    table = np.random.default_rng(0).normal(size=(60, 11))
+    problems["`Sum`: 60 absolute deviations, 10 variables"] = summed(
+        lambda x, args: jnp.abs(table[:, 1:] @ x - table[:, 0]), np.zeros(10)
+    )
+    for name, problem in (
+        ("chained CB3, 30 variables", chained_cb3(30)),
+        ("TR48", published("TR48")),
+    ):
+        problems[f"`Sum`: {name}"] = summed(problem.terms, problem.x0)
     print(f"| problem | 1 central | up to {SEVERAL} central | 1 deep | up to {SEVERAL} deep |")
     print("|---|---|---|---|---|")
     for name, problem in problems.items():

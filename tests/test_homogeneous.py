@@ -170,6 +170,57 @@ def test_a_host_oracle_that_changed_unseen_is_not_resumed():
     np.testing.assert_allclose(second.x, [1.5, 2.5], atol=1e-5)
 
 
+FIT = np.random.default_rng(0).normal(size=(24, 5))
+
+
+def deviations(x, data):
+    return jnp.abs(data[:, 1:] @ x - data[:, 0])
+
+
+def least_deviations(data):
+    """The fit with entries that sum to 1, and its cost."""
+    matrix, targets, identity = data[:, 1:], data[:, 0], np.eye(len(data))
+    above = np.block([[matrix, -identity], [-matrix, -identity]])
+    costs = np.r_[np.zeros(4), np.ones(len(data))]
+    found = linprog(costs, above, np.r_[targets, -targets], [1 - costs], [1], (None, None))
+    return np.append(found.x[:4], found.fun)
+
+
+def fit(data, cuts=None):
+    options = {"solver": jc.HomogeneousACCPM(cuts=cuts), "equality": lambda x, _: x.sum() - 1}
+    sol = jc.minimise(jc.Sum(deviations), np.zeros(4), data, **options)
+    return jnp.append(sol.x, sol.objective), sol.stats.oracle_calls
+
+
+def test_several_cuts_from_a_sum_save_calls_and_have_derivatives():
+    change = np.cos(7 * FIT)
+    found, motion, calls = jax.jvp(fit, (FIT,), (change,), has_aux=True)
+    np.testing.assert_allclose(found, least_deviations(FIT), atol=1e-4)
+    ahead, behind = (least_deviations(FIT + step * change) for step in (1e-6, -1e-6))
+    np.testing.assert_allclose(motion, (ahead - behind) / 2e-6, atol=1e-4)
+    assert calls < fit(FIT, cuts=1)[1]
+
+
+UNITS = np.array([1e-6, 1.0, 1e6])
+
+
+def corner(x, target):
+    return jnp.sum(jnp.abs(x["a"] / UNITS - target)) + jnp.abs(x["b"])
+
+
+@pytest.mark.parametrize("shape", [pytest.param("box", marks=pytest.mark.slow), "ellipsoid"])
+def test_the_first_set_gives_the_start_and_the_scales_but_is_no_constraint(shape):
+    if shape == "box":
+        given = {"a": UNITS, "b": -1}, {"a": 3 * UNITS, "b": 3}
+    else:
+        given = {"a": 2 * UNITS, "b": 1}, np.append(UNITS, 2)[:, None] * (np.tri(4) + np.eye(4))
+    solver, x0 = jc.HomogeneousACCPM(**{shape: given}), {"a": np.zeros(3), "b": 0.0}
+    for target, most_calls in ((np.array([1.5, 2.5, 2.2]), 60), (np.array([-40, 2.5, 90.0]), 120)):
+        sol = jc.minimise(corner, x0, target, solver=solver, history=True, max_steps=most_calls)
+        np.testing.assert_allclose(sol.history.x["a"][0], 2 * UNITS)
+        np.testing.assert_allclose(sol.x["a"] / UNITS, target, atol=1e-5)
+
+
 def discs(x, centres):
     return jnp.sum((x[None] - centres) ** 2, axis=1) - 1
 
@@ -219,6 +270,17 @@ def test_mistakes_are_named():
     for option in ({"centring": 0.4}, {"accuracy": 1}, {"cuts": 0}, {"max_cuts": 2.5}):
         with pytest.raises(ValueError, match=next(iter(option))):
             jc.HomogeneousACCPM(**option)
+    for options, words in (
+        ({"box": (0, [1, 0])}, "below its upper"),
+        ({"box": (0, np.inf)}, "must be finite"),
+        ({"box": 1.0}, "is a pair"),
+        ({"ellipsoid": (0, np.ones((2, 2)) * [1, -1])}, "with an inverse"),
+        ({"ellipsoid": (0, 1), "box": (0, 1)}, "not both"),
+        ({"box": (0, np.ones(3))}, "shaped like x"),
+        ({"max_proximity": 0}, "max_proximity"),
+    ):
+        with pytest.raises((TypeError, ValueError), match=words):
+            jc.minimise(lambda x, args: x @ x, np.ones(2), solver=jc.HomogeneousACCPM(**options))
     with pytest.raises(ValueError, match="at most 500 variables.*ProximalACCPM"):
         jc.minimise(lambda x, args: x @ x, np.ones(501), solver=SOLVER)
     with pytest.raises(ValueError, match="`max_cuts` must be at least 23"):

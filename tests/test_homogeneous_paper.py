@@ -3,7 +3,7 @@
 Potentials, Hessians and exact centres are computed here in NumPy, from the cuts alone.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -106,7 +106,9 @@ def steps(regions):
         for before, after in zip(run, run[1:], strict=False):
             old = unit_normals(before.cone, before.cone.used)
             new = unit_normals(after.cone, after.cone.used & ~before.cone.used)
-            kept = before.radius == after.radius and np.all(before.origin == after.origin)
+            kept = before.radius == after.radius and np.all(
+                before.embedding.origin == after.embedding.origin
+            )
             if kept and len(new) and np.abs(new @ before.cone.point).max() < 1e-12:
                 centre = before.centre
                 ahead = after.cone.point, int(after.centre.newton_steps)
@@ -178,13 +180,108 @@ def test_proximity_of_the_optimum_obeys_lemma_b2_and_vanishes(regions):
     measure = eqx.filter_jit(proximity)
     for run in regions:
         for region in run[1:]:
-            cone, optimum = region.cone, np.append((OPTIMUM - region.origin) / region.radius, 1)
+            cone = region.cone
+            optimum = np.append((OPTIMUM - region.embedding.origin) / region.radius, 1)
             total = np.sum(1 / -(unit_normals(cone, cone.used) @ cone.point))
             length = np.linalg.norm(cone.point)
             bound = (length + ETA * np.sqrt(1 - ETA**2 + length**2)) / ((1 - ETA**2) * total)
             mu = measure(cone, optimum) / np.linalg.norm(optimum)
             assert 0 <= mu <= bound
         assert mu < 1e-2
+
+
+class Feasibility(Problem):
+    goal: ClassVar[float] = 0.0
+
+
+def barrier_of(shape, point):
+    """F for the cone K, its gradient and its Hessian."""
+    y, t = point[:-1], point[-1]
+    if shape == "ellipsoid":
+        gradient, hessian = derivatives(np.zeros((0, len(point))), point)
+        return -np.log(t**2 - y @ y), gradient - point, hessian - np.eye(len(point))
+    faces = np.column_stack([np.vstack([np.eye(len(y)), -np.eye(len(y))]), -np.ones(2 * len(y))])
+    scaled = faces / -(faces @ point)[:, None]
+    return -np.log(t**2 - y**2).sum(), scaled.sum(axis=0), scaled.T @ scaled
+
+
+def theorem_constants(nu, k, p):
+    """σ₁, σ₂, ψ₁ and ψ₂, from appendix B."""
+    near, far = sigmas(p)
+    sigma_5 = near - ETA * far - np.log1p(near) - p * np.log(far)
+    sigma_1 = p * np.exp(-1 / 2 + sigma_5 / p - np.sqrt(nu + k * p) / (k * p))
+    reach = p + ETA * far
+    sigma_2 = (1 - 2 * ETA) / (2 - 6 * ETA) * reach * (1 + np.sqrt(1 + 4 / reach)) + ETA / (1 - ETA)
+    psi_1 = np.sqrt(nu + k * p + np.sqrt(2 * ETA**2 / (1 - ETA) * (nu + k * p)))
+    return sigma_1, sigma_2, psi_1, psi_1 / (1 - ETA) + ETA / np.sqrt(1 - ETA**2)
+
+
+@pytest.mark.parametrize(("shape", "p"), [("ellipsoid", 1), ("ellipsoid", 3), ("box", 3)])
+def test_theorem_2_1(shape, p):
+    """Each cut is normal to all before it, the case in which no method beats a rate of 1/√k."""
+    size, calls = 48, 48 // p
+    first_set = {shape: (0.0, 1.0) if shape == "ellipsoid" else (-1.0, 1.0)}
+    options = {"deep": False, "centring": ETA, "accuracy": THETA, "max_cuts": 110}
+    solver = jc.HomogeneousACCPM(cuts=p, **options, **first_set)
+    problem = Feasibility("find_point", lambda x: x + 0.01)
+
+    def step(state, _):
+        state = solver.step(problem, state, jnp.array(True))
+        return state, state.region
+
+    run = jax.jit(lambda x: jax.lax.scan(step, solver.init(problem, Start(x)), length=calls)[1])
+    regions = jax.device_get(run(np.zeros(size)))
+    assert np.all(regions.radius == 1) and not regions.embedding.origin.any()
+    nu = NU if shape == "ellipsoid" else 2 * size
+    first = barrier_of(shape, np.append(np.zeros(size), nu**0.5))[0]
+    measure = eqx.filter_jit(proximity)
+    for k in range(1, calls + 1):
+        cone = jax.tree.map(lambda leaf, k=k: leaf[k - 1], regions.cone)
+        normals = unit_normals(cone, cone.used)
+        scaled = normals / -(normals @ cone.point)[:, None]
+        assert len(normals) == k * p
+        value, gradient, hessian = barrier_of(shape, cone.point)
+        gradient = gradient + cone.point + scaled.sum(axis=0)
+        hessian = hessian + np.eye(size + 1) + scaled.T @ scaled
+        assert gradient @ np.linalg.solve(hessian, gradient) <= ETA**2
+
+        sigma_1, sigma_2, psi_1, psi_2 = theorem_constants(nu, k, p)
+        total = np.linalg.norm(scaled, axis=1).sum()
+        least_total = k * sigma_1 * np.exp((first - value) / (k * p))
+        assert total >= least_total  # Lemma B.5
+        assert value - first <= k * np.sqrt(nu) * sigma_2
+        # This point of K is inside every cut by the same distance, so that is its μ_k.
+        inward = -normals.sum(axis=0)[:-1]
+        point = np.append(inward / np.linalg.norm(inward, 2 if nu == NU else np.inf), 1)
+        assert np.all(normals @ point < 0)
+        mu = measure(cone, point) / np.linalg.norm(point)
+        assert mu == pytest.approx(-np.mean(normals @ point) / np.linalg.norm(point), rel=1e-6)
+        assert mu <= psi_1 / least_total + ETA * (1 + total) / total  # (2.4)
+        assert mu <= psi_2 / least_total  # (2.5)
+
+
+def test_the_stop_on_proximity():
+    """With slopes of length 1 and K of radius R, f exceeds its minimum by at most √2 R μ_k."""
+    radius, calls = 3.0, []
+    for epsilon in (1e-1, 1e-2, 1e-3, 1e-12):
+        options = {"deep": False, "ellipsoid": (0.0, radius), "max_proximity": epsilon}
+        sol = jc.minimise(distance, np.zeros(SIZE), solver=jc.HomogeneousACCPM(**options))
+        calls.append(int(sol.stats.oracle_calls))
+        if epsilon == 1e-12:
+            assert sol.success
+            continue
+        assert sol.result == jc.RESULTS.uncertified
+        assert sol.lower_bound <= 1 <= sol.objective <= 1 + 2**0.5 * radius * epsilon
+        cone = jax.device_get(sol._memory.state.region.cone)
+        normals = unit_normals(cone, cone.used)
+        weights = 1 / -(normals @ cone.point)
+        mean = -weights @ normals / weights.sum()
+        assert epsilon / 2 < np.linalg.norm(mean[:-1]) + mean[-1] <= epsilon
+    assert calls == sorted(set(calls))
+
+
+def distance(x, args):
+    return jnp.max(jnp.abs(x - OPTIMUM)) + 1
 
 
 def with_correlation(correlation):

@@ -1,8 +1,9 @@
 """Analytic centres of a cone cut by half-spaces, as in Péton and Vial.
 
-A `point` (their x) is (y, t), and stands for the `position` y/t. Their cone K is ‖y‖ ≤ t, with the
-2-normal barrier F = −ln(t² − ‖y‖²). A cut is ⟨normal, point⟩ ≤ 0, and the potential is
-F_k = ½‖point‖² + F − Σ ln slack. `centring` is their η.
+A `point` (their x) is (y, t), and stands for the `position` y/t. Their cone K is ‖y‖ ≤ t. Over a
+ball it has the barrier F = −ln(t² − ‖y‖²), with ν = 2, and over a box F = −Σ ln(t² − y_i²), with
+ν = 2n. A cut is ⟨normal, point⟩ ≤ 0, and the potential is F_k = ½‖point‖² + F − Σ ln slack.
+`centring` is their η.
 """
 
 from dataclasses import replace
@@ -19,7 +20,8 @@ from ..._core.report import Scalar, Vector
 Square = Float[Array, "size size"]
 ByRow = Float[Array, " rows"]
 
-BARRIER_PARAMETER = 2
+# A centre is at the edge of K once it has less than this part of its fair share of the room.
+_EDGE = 0.2
 _MAX_NEWTON_STEPS = 60
 # A step within Dikin's ellipsoid takes more of a slack than this only through rounding.
 _MOST_LOSS = 0.995
@@ -40,12 +42,23 @@ class Cone(eqx.Module):
         directions: the part of each cut's normal that multiplies y, of length 1.
         used: which rows are part of the set.
         slack: −⟨normal, point⟩, and 1 in the unused rows.
+        boxed: whether K is the cone over a box, and not over a ball.
     """
 
     directions: Float[Array, "rows size-1"]
     used: Bool[Array, " rows"]
     point: Vector
     slack: ByRow
+    boxed: bool = eqx.field(static=True, default=False)
+
+    @property
+    def barrier_parameter(self) -> int:
+        """ν."""
+        return 2 * (len(self.point) - 1) if self.boxed else 2
+
+    def length(self, y: Vector) -> Scalar:
+        """‖y‖ in the norm that makes K."""
+        return jnp.linalg.norm(y, jnp.inf if self.boxed else 2)
 
     @property
     def height(self) -> Scalar:
@@ -61,19 +74,19 @@ class Cone(eqx.Module):
         return self.slack / self.height
 
     def at_edge(self) -> Bool[Array, ""]:
-        """Whether a centre here shows that all of the set is near the surface of the ball.
+        """Whether a centre here shows that all of the set is near the surface of K.
 
         At a centre each of k barriers has at least 1/k of the largest slack that the set allows it.
         """
-        barriers = jnp.sum(self.used.astype(self.slack.dtype)) + BARRIER_PARAMETER
-        return (1 - jnp.linalg.norm(self.position)) * barriers < 0.2
+        barriers = jnp.sum(self.used.astype(self.slack.dtype)) + self.barrier_parameter
+        return (1 - self.length(self.position)) * barriers < _EDGE
 
     def loss(self, change: Vector, extra: ArrayLike = 0.0) -> Scalar:
-        """The largest share of a slack, or of the room in the ball, that a step takes."""
+        """The largest share of a slack, or of the room in K, that a step takes."""
         cuts = jnp.where(self.used, (self.normals() @ change + extra) / self.slack, 0)
         y, t = self.point[:-1], self.height
-        room = t - jnp.linalg.norm(y)
-        left = t + change[-1] - jnp.linalg.norm(y + change[:-1])
+        room = t - self.length(y)
+        left = t + change[-1] - self.length(y + change[:-1])
         return jnp.maximum(jnp.max(cuts), 1 - left / room)
 
     def normals_at(self, directions: Float[Array, "cuts _"], distance: ArrayLike) -> Array:
@@ -111,12 +124,13 @@ class Centre(eqx.Module):
     newton_steps: Int[Array, ""]
 
     @classmethod
-    def of_ball(cls, rows: int, variables: int, dtype: DTypeLike) -> "Centre":
-        """The exact centre before any cut, with room for `rows` of them."""
-        point = jnp.zeros(variables + 1, dtype).at[-1].set(BARRIER_PARAMETER**0.5)
-        directions = jnp.zeros((rows, variables), dtype)
-        cone = Cone(directions, jnp.zeros(rows, bool), point, jnp.ones(rows, dtype))
-        factor = 2**0.5 * jnp.eye(variables + 1, dtype=dtype)
+    def first(cls, rows: int, variables: int, dtype: DTypeLike, boxed: bool) -> "Centre":
+        """The exact centre of K, with room for `rows` cuts."""
+        directions, zeros = jnp.zeros((rows, variables), dtype), jnp.zeros(variables + 1, dtype)
+        cone = Cone(directions, jnp.zeros(rows, bool), zeros, jnp.ones(rows, dtype), boxed)
+        nu = cone.barrier_parameter
+        cone = replace(cone, point=zeros.at[-1].set(nu**0.5))
+        factor = jnp.diag(jnp.sqrt((zeros + 1 + 2 / nu).at[-1].set(2)))
         return cls(cone, factor, jnp.zeros((), dtype), jnp.int32(0))
 
     def widths(self, directions: Float[Array, "cuts _"]) -> Float[Array, " cuts"]:
@@ -154,6 +168,18 @@ def proximity(cone: Cone, point: Vector) -> Scalar:
     """μ_k(`point`): its weighted mean distance inside the cuts of a centred cone."""
     scaled = cone.scaled_normals()
     return -jnp.sum(scaled @ point) / jnp.sum(jnp.linalg.norm(scaled, axis=1))
+
+
+def largest_proximity(cone: Cone, counted: Bool[Array, " rows"]) -> Scalar:
+    """A bound on μ_k(u, 1), as the mean over the `counted` cuts, for each u that meets the others.
+
+    If all the cuts count, it is the largest μ_k(u, 1) over the positions u in K.
+    """
+    scaled = cone.scaled_normals()
+    pull = jnp.sum(scaled, axis=0)
+    total = jnp.sum(jnp.where(counted, jnp.linalg.norm(scaled, axis=1), 0))
+    highest = jnp.linalg.norm(pull[:-1], 1 if cone.boxed else 2) - pull[-1]
+    return jnp.where(total > 0, highest / jnp.where(total > 0, total, 1), jnp.inf)
 
 
 def recentre(
@@ -221,24 +247,40 @@ def _newton(cone: Cone) -> tuple[Square, Vector, Scalar]:
 
 
 def _least_squares(cone: Cone) -> tuple[Array, Array]:
-    """A and b, with AᵀA the Hessian of the potential and Aᵀb its gradient. The cuts come first.
+    """A and b, with AᵀA the Hessian of the potential and Aᵀb its gradient. The cuts come first."""
+    matrix, target = (_of_box if cone.boxed else _of_ball)(cone.point)
+    return (
+        jnp.concatenate([cone.scaled_normals(), matrix]),
+        jnp.concatenate([cone.used.astype(target.dtype), target]),
+    )
+
+
+def _of_box(point: Vector) -> tuple[Array, Array]:
+    """The part of A and b for ½‖point‖² + F, in which each face of the box is like a cut."""
+    identity = jnp.eye(len(point), dtype=point.dtype)
+    faces = jnp.concatenate([identity[:-1], -identity[:-1]]).at[:, -1].set(-1)
+    slack = -(faces @ point)
+    return jnp.concatenate([faces / slack[:, None], identity]), jnp.append(
+        jnp.ones_like(slack), point
+    )
+
+
+def _of_ball(point: Vector) -> tuple[Array, Array]:
+    """The part of A and b for ½‖point‖² + F.
 
     The Hessian of F has the eigenvalue 2/(t ± ‖y‖)² along (y/‖y‖, ±1), and 2/(t² − ‖y‖²) in every
     other direction. The point and the gradient of F lie in the plane of those two axes.
     """
-    y, t = cone.point[:-1], cone.height
+    y, t = point[:-1], point[-1]
     length = jnp.linalg.norm(y)
     # At y = 0 the three eigenvalues agree, and no axis is needed.
     outward = y / jnp.where(length > 0, length, 1)
     across = jnp.sqrt(1 + 2 / ((t - length) * (t + length)))
-    root = across * jnp.eye(len(cone.point), dtype=t.dtype)
-    target = jnp.zeros_like(cone.point)
+    root = across * jnp.eye(len(point), dtype=t.dtype)
+    target = jnp.zeros_like(point)
     for sign in (-1, 1):
         axis, extent = jnp.append(outward, jnp.full_like(t, sign)), t + sign * length
         along = jnp.sqrt(1 + 2 / extent**2)
         root += (along - across) / 2 * jnp.outer(axis, axis)
         target += sign * (extent / 2 - 1 / extent) / along * axis
-    return (
-        jnp.concatenate([cone.scaled_normals(), root]),
-        jnp.concatenate([cone.used.astype(t.dtype), target]),
-    )
+    return root, target

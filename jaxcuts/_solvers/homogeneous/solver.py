@@ -7,38 +7,28 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from ..._core.evidence import runaway_limit
 from ..._core.flatten import flatten, split_variables
 from ..._core.problem import Problem
 from ..._core.report import Duals, Report, Scalar, Start, Vector
-from ..._core.results import RESULTS
+from ..._core.results import RESULTS, first_result
 from ..._core.solution import Solution
 from ..._core.solver import check_range, number
 from ..._numerics.box import inside, sides
 from ..._numerics.control import select
 from ..._numerics.cut_store import Cuts, norm
-from ..cutting import AbstractCuttingPlanes, Answer, Record, Sizes, certify, query
-from . import monotone
-from .centre import ByRow, proximity, recentre
-from .region import Region, bound_room, bound_slopes
+from ..cutting import AbstractCuttingPlanes, Answer, Record, Sizes, query
+from . import monotone, several, step
+from .centre import largest_proximity, proximity
+from .embedding import Embedding, as_pair, check_first_set, first_set
+from .region import Region
 from .state import Call, Memory, State, offered, resumed
 from .watch import Watch
 
 MAX_VARIABLES = 500
 _MOST_CUTS = 16
-_PUSHES = 6
-#: The radius of the first ball, in lengths of x, after a cold start and after a warm one.
-_RADII = 1.0
-_WARM_RADII = 0.02
+#: After a warm start, K is this share of its usual size.
+_WARM_RADIUS = 0.02
 _CUTS_A_VARIABLE = 6
-#: The ball of an equilibrium grows once it has travelled this many radii.
-_CRAWL = 4.0
-#: The ball may grow this far past the distance at which a solve ends as `unbounded`.
-_BEYOND_RUNAWAY = 100.0
-#: The shares of their tolerances by which a goal, and an inequality, are relaxed.
-_GOAL_RELAXATION, _ROW_RELAXATION = 1 / 8, 1 / 16
-#: A cut that lies within this share of the tolerance below its level is central.
-_CENTRAL = 1 / 16
 #: After an answer with no value, the next query is this share of the way from the best point.
 _RETREAT = 0.25
 #: A step is futile once the weighted slacks are this share of their rounding, or of the tolerance.
@@ -54,11 +44,19 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
 
     Attributes:
         cuts: how many of the largest pieces, and how many of the largest inequalities, give a cut
-            at each call (the paper's p). By default up to 16, and at most the variables plus one.
+            at each call (the paper's p). The terms of a `Sum` are added up in so many runs, which
+            give a cut each. By default up to 16, and at most the variables plus one.
         deep: whether cuts move as far in as function values allow. The paper's are central.
         centring: the Newton decrement that a centre must reach (the paper's η), below 1/3.
         accuracy: that of the re-entering direction (the paper's θ), below 1.
         max_cuts: the size of the store. When it is full the least relevant cuts are dropped.
+        box: `(lower, upper)`, a box that is thought to hold the answer, as the first set (the
+            paper's K). Each side is a number, or shaped like x. It is no constraint: it grows if
+            it binds. By default the first set is a ball around the start.
+        ellipsoid: `(centre, axes)`, likewise. `axes` holds the half-width in each variable, or is a
+            square matrix on x flattened, for the set of `centre + axes @ u` with ‖u‖ ≤ 1.
+        max_proximity: the paper's stop. A solve ends as `uncertified` once μ_k is at most this all
+            over the first set, unless the gap has closed by then.
     """
 
     cuts: int | None = eqx.field(static=True, default=None, kw_only=True)
@@ -66,12 +64,17 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
     centring: Any = eqx.field(default=0.25, converter=number, kw_only=True)
     accuracy: Any = eqx.field(default=0.25, converter=number, kw_only=True)
     max_cuts: int | None = eqx.field(static=True, default=None, kw_only=True)
+    box: Any = eqx.field(default=None, converter=as_pair, kw_only=True)
+    ellipsoid: Any = eqx.field(default=None, converter=as_pair, kw_only=True)
+    max_proximity: Any = eqx.field(default=None, converter=number, kw_only=True)
 
     kinds: ClassVar[tuple[str, ...]] = (*AbstractCuttingPlanes.kinds, "equilibrium")
 
     def __check_init__(self) -> None:
         check_range("centring", self.centring, 0, 1 / 3)
         check_range("accuracy", self.accuracy, 0, 1)
+        check_range("max_proximity", self.max_proximity, 0)
+        check_first_set(self.box, self.ellipsoid)
         for name in ("cuts", "max_cuts"):
             value = getattr(self, name)
             if value is not None and (isinstance(value, bool) or value % 1 != 0 or value < 1):
@@ -87,21 +90,35 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         if not isinstance(solution._memory, Memory):
             raise ValueError("`solution` must come from HomogeneousACCPM, and not by `decompose`.")
         region = solution._memory.state.region
-        position = region.shift(flatten(split_variables(x)[0], region.origin.dtype))
+        position = region.position_of(flatten(split_variables(x)[0], region.radius.dtype))
         point = jnp.append(position, jnp.ones_like(region.radius))
         return proximity(region.cone, point / norm(point))
 
+    def _most_cuts(self, x: Vector) -> int:
+        return min(_MOST_CUTS, x.size + 1) if self.cuts is None else int(self.cuts)
+
+    def _with_rows(self, problem: Problem, x: Vector) -> Problem:
+        return several.with_rows(problem, self._terms(problem, x))
+
+    def _terms(self, problem: Problem, x: Vector) -> int:
+        """How many terms of a `Sum` give their own cuts, and so have a variable in the cone."""
+        terms = min(self._most_cuts(x), problem.group_count)
+        if self.cuts is None and self.max_cuts is not None:
+            # The default does not split a sum whose cuts would crowd the store.
+            terms = min(terms, int(self.max_cuts) // _CUTS_A_VARIABLE - x.size)
+        return terms if terms > 1 else 0
+
     def _cuts_a_call(self, problem: Problem, x: Vector) -> tuple[int, int]:
         """How many cuts a call gives on the objective, and how many on the inequalities."""
-        sizes = Sizes.of(problem, x)
-        most = min(_MOST_CUTS, x.size + 1) if self.cuts is None else int(self.cuts)
-        pieces = min(most, sizes.pieces) if problem.groups is None else 1
-        return pieces, min(most, sizes.inequalities)
+        sizes, most = Sizes.of(problem, x), self._most_cuts(x)
+        pieces = min(most, sizes.pieces) if problem.groups is None else self._terms(problem, x)
+        return max(pieces, 1), min(most, sizes.inequalities)
 
     def _capacity(self, problem: Problem, x: Vector) -> int:
         if self.max_cuts is not None:
             return int(self.max_cuts)
-        return _CUTS_A_VARIABLE * (x.size + 2) + 2 * sum(self._cuts_a_call(problem, x))
+        size = x.size + self._terms(problem, x)
+        return _CUTS_A_VARIABLE * (size + 2) + 2 * sum(self._cuts_a_call(problem, x))
 
     def check(self, problem: Problem, x: Vector) -> None:
         if x.size > MAX_VARIABLES:
@@ -112,7 +129,12 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
                 f"HomogeneousACCPM is dense, and takes at most {MAX_VARIABLES} variables, but this "
                 f"problem has {x.size}. {other}"
             )
-        least = 2 * (x.size + 1) + sum(self._cuts_a_call(problem, x))
+        if (terms := self._terms(problem, x)) > MAX_VARIABLES:
+            raise ValueError(
+                f"Each cut from a `Sum` adds a variable to the cone, so `cuts` must be at most "
+                f"{MAX_VARIABLES}, but is {self.cuts}."
+            )
+        least = 2 * (x.size + terms + 1) + sum(self._cuts_a_call(problem, x))
         if self._capacity(problem, x) < least:
             raise ValueError(
                 f"HomogeneousACCPM cannot enclose a point of this problem with {self.max_cuts} "
@@ -122,22 +144,33 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
     def default_max_steps(self, problem: Problem, x: Vector) -> int:
         return 500 + 200 * x.size
 
+    def _first_region(self, problem: Problem, record: Record, warm: bool) -> Region:
+        x = record.origin
+        given = first_set(self.box, self.ellipsoid, x)
+        centre, axes = given or (None, None)
+        radius = record.length if given is None else jnp.ones((), x.dtype)
+        if warm:
+            centre, radius = None, _WARM_RADIUS * radius
+        embedding = Embedding.of(problem, record, radius, centre, axes, self._terms(problem, x))
+        store = Cuts.empty(self._capacity(problem, x), x.size, x.dtype)
+        return Region.first(problem, embedding, store, boxed=self.box is not None)
+
     def init(self, problem: Problem, start: Start) -> State:
+        problem = self._with_rows(problem, start.x)
         record = Record.blank(self, problem, start.x)
-        store = Cuts.empty(self._capacity(problem, start.x), start.x.size, start.x.dtype)
-        radii = _RADII if start.duals is None else _WARM_RADII
-        region = Region.ball(problem, record, radii * record.length, store)
-        weights = jnp.zeros_like(region.steepness)
-        steep = jnp.zeros_like(start.x)
-        report = self._certify(problem, record, region, weights, region.origin, steep)
-        values = start.x.size if problem.is_operator else 1
+        region = self._first_region(problem, record, warm=start.duals is not None)
+        x, weights = region.embedding.origin, jnp.zeros_like(region.steepness)
+        steep = jnp.zeros_like(x)
+        report = step.certificate(self, problem, record, region, weights, x, steep)
+        values = x.size if problem.is_operator else max(region.terms, 1)
         state = State(
             record=record,
             region=region,
-            x=region.origin,
+            x=x,
             report=report,
             watch=Watch.start(report),
             thin=jnp.array(False),
+            proximity=jnp.full((), jnp.inf, x.dtype),
             newton_steps=jnp.int32(0),
             steep=steep,
             latest=Call(start.x, jnp.zeros(values + len(record.row_scale), start.x.dtype)),
@@ -160,49 +193,44 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         return jnp.where(state.confirming, state.earlier.latest.x, x)
 
     def ask(self, problem: Problem, state: State, x: Vector, running: Bool[Array, ""]) -> Answer:
-        pieces, rows = self._cuts_a_call(problem, x)
-        return query(
-            problem, x, running, pieces=pieces, rows=rows, row_scale=state.record.row_scale
-        )
-
-    def _room(self, problem: Problem, record: Record, cuts: Cuts, x: Vector) -> Array:
-        """How far each cut lies below its level at `x`, and inf if it has none yet."""
-        sizes = Sizes.of(problem, x)
-        level = jnp.where(record.best.feasible, record.best.objective, jnp.inf)
-        # A share of the tolerance gives an interior to a feasible set that has none.
-        if problem.goal is not None:
-            tolerance = self.tolerance(jnp.zeros_like(level), record.size)
-            level = problem.goal + _GOAL_RELAXATION * tolerance
-        if sizes.inequalities:
-            allowed = record.row_tolerance[jnp.maximum(cuts.source - sizes.pieces, 0)]
-            level = jnp.where(cuts.source < sizes.pieces, level, _ROW_RELAXATION * allowed)
-        return jnp.where(cuts.valid, level - cuts.heights(x), jnp.inf)
+        problem, split = self._with_rows(problem, x), state.region.terms > 0
+        (pieces, rows), scale = self._cuts_a_call(problem, x), state.record.row_scale
+        return query(problem, x, running, pieces=pieces, rows=rows, split=split, row_scale=scale)
 
     def observe(
         self, problem: Problem, state: State, answer: Answer, running: Bool[Array, ""]
     ) -> State:
+        problem, dtype = self._with_rows(problem, state.x), state.x.dtype
         old, steep = state.region, state.steep
         if problem.is_operator:
             record, new = monotone.note(self, problem, state.record, answer, old.cuts)
             steep = monotone.steepening(steep, new, old.cuts)
         else:
             record, new = state.record.note(self, problem, answer, old.cuts), answer.cuts
+        if old.terms:
+            old = old.with_terms(answer.terms, new.slope[: old.terms])
 
-        region, weights = self._cut(problem, state, record, new, running)
+        centring, accuracy = jnp.asarray(self.centring, dtype), jnp.asarray(self.accuracy, dtype)
+        settings = step.Settings(jnp.asarray(self.deep, bool), centring, accuracy)
+        before = replace(state, region=old)
+        region, weights = step.cut(self, settings, problem, before, record, new, running)
         x, centre = region.locate(problem), region.centre
         sound = jnp.all(jnp.isfinite(x)) & jnp.all(jnp.isfinite(weights))
         region, x, weights = select(sound, (region, x, weights), (old, state.x, 0 * old.steepness))
         if problem.is_operator:
             record = monotone.averaged(problem, record, region.cuts, weights[: region.cuts.size])
-        report = self._certify(problem, record, region, weights, x, steep)
+        report = step.certificate(self, problem, record, region, weights, x, steep)
 
         tolerance = record.tolerance(self)
         slack, mass, rounding = region.weighted_slack(problem, weights, x)
         futile = slack < jnp.maximum(
             _FUTILE_ROUNDING * rounding, _FUTILE_TOLERANCE * mass * tolerance
         )
-        futile |= ~(centre.decrement <= jnp.asarray(self.centring, x.dtype))
+        futile |= ~(centre.decrement <= centring)
         futile |= jnp.all(x == state.x) & (record.misses == 0)
+        mu = state.proximity
+        if self.max_proximity is not None:
+            mu = largest_proximity(region.cone, region.of_objective(problem))
         after = State(
             record=record,
             region=region,
@@ -210,78 +238,13 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
             report=report,
             watch=state.watch.after(report, region.radius, tolerance, futile),
             thin=slack < mass * tolerance / 2,
+            proximity=mu,
             newton_steps=state.newton_steps + jnp.maximum(centre.newton_steps, 0),
             steep=steep,
             latest=Call.of(problem, answer),
             confirming=jnp.array(False),
         )
         return resumed(self, state, after)
-
-    def _cut(
-        self, problem: Problem, state: State, record: Record, new: Cuts, running: Bool[Array, ""]
-    ) -> tuple[Region, ByRow]:
-        """The region centred with the `new` cuts, and its rows' weights in their own units."""
-        old, dtype = state.region, state.x.dtype
-        centring, accuracy = jnp.asarray(self.centring, dtype), jnp.asarray(self.accuracy, dtype)
-        room = self._room(problem, record, new, state.x)
-        deep = jnp.asarray(self.deep, bool)
-        # A query from elsewhere than the centre may have only a shallow cut to give.
-        elsewhere = jnp.any(new.point != state.x[None], axis=1)
-        new = new.only(deep | elsewhere | (room <= _CENTRAL * record.tolerance(self)))
-        region, entry, reentry, opposed = old.enter(new, room, centring, accuracy)
-
-        grow = state.thin
-        if problem.is_operator:
-            # A mean wanders inside any ball. One that has led it this far would go on crawling.
-            crawls = norm(record.best.x - record.origin) > _CRAWL * region.radius
-            # A ball that grew at every step would outrun its cuts, and carry the mean away.
-            grow |= crawls & (record.calls % 2 == 0)
-        else:
-            # Progress far from the origin is a sign that the ball will bind.
-            grow |= norm(region.shift(record.best.x)) > 1 / 2
-        limit = _BEYOND_RUNAWAY * runaway_limit(record.length)
-        region = region.renewed(record.best.x, grow, limit, old.centre.blur())
-
-        x, cuts = region.locate(problem), region.cuts
-        room = jnp.append(self._room(problem, record, cuts, x), bound_room(problem, record, x))
-        distance = region.distances(room, region.steepness)
-        cone, depth = region.placed(distance, entry * old.radius / region.radius)
-        is_bound = jnp.arange(len(room)) >= cuts.size
-        depth = jnp.where(deep | is_bound, depth, 0)
-        centre = recentre(cone, centring, depth, _PUSHES, is_bound, running)
-
-        # Central cuts with no interior between them are a certificate by themselves, and so is a
-        # cut that has no slope and leaves no room.
-        weights = jnp.where(reentry.has_interior, centre.weights(), opposed)
-        weights /= jnp.where(jnp.max(weights) > 0, jnp.max(weights), 1)
-        weights /= jnp.where(region.steepness > 0, region.steepness, 1)
-        level = jnp.isneginf(distance) & (region.steepness == 0)
-        level &= region.of_objective(problem) | ~record.best.feasible
-        weights = jnp.where(jnp.any(level), level.astype(dtype), weights)
-        return replace(region, centre=centre), weights
-
-    def _certify(
-        self,
-        problem: Problem,
-        record: Record,
-        region: Region,
-        weights: ByRow,
-        x: Vector,
-        steep: Vector,
-    ) -> Report:
-        """The report that `weights` give. `x` is where the region's centre is."""
-        weights, pressures = jnp.split(weights, [region.cuts.size])
-        equality = None
-        if problem.equality is not None:
-            force = weights @ region.cuts.slope + pressures @ bound_slopes(problem, x)
-            clash = ~record.meets_equalities(problem, x) & ~record.best.feasible
-            equality = region.elimination.multipliers(force, problem.equality(x), clash)
-            weights = jnp.where(clash, 0, weights)
-        report = certify(self, problem, record, region.cuts, weights, equality=equality)
-        if not problem.is_operator:
-            return report
-        on_equalities = record.meets_equalities(problem, report.x)
-        return monotone.gap_report(report, region.cuts, steep, on_equalities)
 
     def report(self, problem: Problem, state: State) -> Report:
         report = state.report
@@ -290,14 +253,21 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         # After a small gap, it is rounding that has carried x away.
         strayed = state.watch.surest.gap < _NEARLY_SOLVED * report.size
         stalled |= strayed & (report.result == RESULTS.unbounded) & problem.is_operator
+        result = RESULTS.where(stalled, RESULTS.stalled, report.result)
+        if self.max_proximity is not None:
+            close = state.proximity <= jnp.asarray(self.max_proximity, report.x.dtype)
+            # `uncertified` promises a feasible point, which for `find_point` is the whole task.
+            ending = RESULTS.uncertified if problem.goal is None else RESULTS.stalled
+            result = first_result((result != RESULTS.max_steps, result), (close & ~solved, ending))
         return replace(
             report,
-            result=RESULTS.where(stalled, RESULTS.stalled, report.result),
+            result=result,
             oracle_calls=state.record.calls,
             newton_steps=state.newton_steps,
         )
 
     def finish(self, problem: Problem, state: State, report: Report) -> Report:
+        problem = self._with_rows(problem, report.x)
         report = super().finish(problem, state, state.watch.with_best_bound(report))
         report = replace(report, memory=Memory.of(self, problem, state))
         if problem.is_operator:
@@ -308,6 +278,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         return report
 
     def local_problem(self, problem: Problem, report: Report) -> Problem:
+        problem = self._with_rows(problem, report.x)
         if not isinstance(problem.fn, monotone.Pairing):
             return super().local_problem(problem, report)
         local = super().local_problem(problem, _with_weights(report))
@@ -322,7 +293,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         )
 
     def public_duals(self, problem: Problem, report: Report) -> Duals:
-        return super().public_duals(problem, _with_weights(report))
+        return super().public_duals(self._with_rows(problem, report.x), _with_weights(report))
 
 
 def _with_weights(report: Report) -> Report:

@@ -35,7 +35,8 @@ class State(eqx.Module):
         x: the point that the centre stands for.
         report: the certificate from the centre's weights.
         thin: whether the weighted slacks are within the tolerance, so that only the slope which
-            the ball takes up can keep the gap open.
+            K takes up can keep the gap open.
+        proximity: the largest μ_k, if the solver stops on it.
         steep: for an equilibrium, its operator's `monotone.steepening`.
         earlier: the warm start's state, if its shapes fit.
         confirming: whether that state is of the same problem, so that the next call repeats its
@@ -48,6 +49,7 @@ class State(eqx.Module):
     report: Report
     watch: Watch
     thin: Bool[Array, ""]
+    proximity: Scalar
     newton_steps: Int[Array, ""]
     steep: Vector
     latest: Call
