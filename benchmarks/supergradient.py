@@ -29,6 +29,7 @@ def workload_table(count):
     solvers = {
         "default": jc.ScaledSupergradient(),
         "published, t = 0.5/√(k+1)": jc.ScaledSupergradient(step_size=root_schedule, barrier=1e-5),
+        "published, μ = 0": jc.ScaledSupergradient(step_size=root_schedule, barrier=0),
     }
     print("| workload | steps | certified | median steps | most steps | largest gap / (1 + f) |")
     print("|---|---|---|---|---|---|")

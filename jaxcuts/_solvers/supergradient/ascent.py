@@ -38,7 +38,10 @@ def scaled_step(weights: Weights, values: Weights, barrier: Scalar, length: Scal
     direction = scaled - weights * (weights @ scaled) / (weights @ weights)
     direction = _over(direction, jnp.max(jnp.abs(direction)))
     direction = _over(direction, jnp.linalg.norm(direction))
-    return normalised(weights * (1 + jnp.clip(length, 0, 0.5) * direction))
+    moved = weights * (1 + jnp.clip(length, 0, 0.5) * direction)
+    # With no barrier a weight may shrink for ever, and at zero its piece would be forgotten.
+    least = float(jnp.finfo(weights.dtype).tiny) ** 0.25
+    return normalised(jnp.where(live, jnp.maximum(moved, least), 0))
 
 
 class _Point(NamedTuple):

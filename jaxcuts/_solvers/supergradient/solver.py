@@ -6,6 +6,7 @@ from typing import Any, ClassVar, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Bool, PyTree
 
@@ -56,7 +57,7 @@ class ScaledSupergradient(AbstractSolver[State]):
         step_size: the paper's t, as a number or an Optax schedule, cut to 1/2. If given, the
             weights take the published step. By default they follow a mixture of supergradients.
         barrier: the paper's μ. By default it shrinks with the gap. A fixed one can leave a gap of μ
-            for each piece.
+            for each piece. With a `step_size` it may be 0, which is not proved to converge.
         store_size: how many inner answers are kept. The default is at most 128.
         inner_steps: the most steps of an Optax optimiser for one set of weights.
     """
@@ -78,7 +79,12 @@ class ScaledSupergradient(AbstractSolver[State]):
             )
         if not callable(self.step_size):
             check_range("step_size", self.step_size, 0, 1)
-        check_range("barrier", self.barrier, 0)
+        check_range("barrier", self.barrier, 0, allow_low=True)
+        if self.step_size is None and isinstance(self.barrier, np.ndarray) and self.barrier == 0:
+            raise ValueError(
+                "`barrier=0` is the paper's affine-scaling step, and needs a `step_size`. The "
+                "default step needs a positive barrier."
+            )
         check_range("store_size", self.store_size, 2)
         check_range("inner_steps", self.inner_steps, 0)
 
