@@ -110,6 +110,41 @@ def test_failures_are_named(traits, result, dtype):
         assert np.all(np.isfinite(sol.x)) and np.all(np.isfinite(sol.multipliers.coupling))
 
 
+def saturating(price, data):
+    """The least of worth · exp(−x) + (price − subsidy) · x. At the subsidy it is not attained."""
+    worth, subsidy, sign = data
+    net = sign * price - subsidy
+    amount = jnp.where(net > 0, jnp.log(worth / jnp.where(net > 0, net, 1)), 1)
+    cost = jnp.where(net > 0, worth * jnp.exp(-amount), 0) - subsidy * amount
+    return amount, cost, sign * amount, net <= 0
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        "ProximalACCPM",
+        pytest.param("HomogeneousACCPM", marks=pytest.mark.slow),
+        pytest.param("CentreOfGravity", marks=pytest.mark.slow),
+    ],
+)
+def test_blocks_whose_least_cost_is_not_attained(solver):
+    worth = np.array([1.0, 4.0])
+
+    def solve(subsidy, signs, limit):
+        data = worth, np.full(2, subsidy), np.array(signs, float)
+        options = {"equal": True, "prices": subsidy, "solver": getattr(jc, solver)()}
+        return jc.decompose(saturating, data, limit, throw=False, **options)
+
+    # The last limit puts the best price within rounding of the subsidy.
+    for subsidy, limit in ((0.0, 3.0), (2.0, 3.0), (0.0, 30.0), (2.0, 200.0)):
+        sol, net = solve(subsidy, [1, 1], limit), 2 * np.exp(-limit / 2)
+        assert sol.success and sol.x.sum() == pytest.approx(limit)
+        assert sol.objective == pytest.approx(2 * net - subsidy * limit, rel=1e-6)
+        assert sol.multipliers.coupling == pytest.approx(subsidy + net, rel=1e-4)
+    # At every price one block or the other has no minimum, yet the cost is bounded below.
+    assert solve(0.0, [1, -1], 1.0).result in (jc.RESULTS.stalled, jc.RESULTS.max_steps)
+
+
 @pytest.mark.slow
 def test_warm_starts_and_resuming():
     for traits in ("linear", "mixed rays", "logarithmic"):

@@ -48,7 +48,8 @@ def decompose(
         block: `block(prices, args_b)` returns the `(decision, cost, usage)` of one block that
             minimises `cost + prices · usage`. Both `prices` and `usage` are shaped like `limit`.
             If there is no minimum it returns a direction of endless descent, with the cost and
-            usage of one unit of it, and `True` as a fourth output. It is called under `vmap`.
+            usage of one unit of it, and `True` as a fourth output. So it does if the least cost is
+            finite, but is only approached along that direction. It is called under `vmap`.
         args: a PyTree of arrays, each with one leading entry for each block.
         limit: an array or PyTree. A row whose limit is +inf is left free.
         equal: where true, the usage must equal the limit, and the price may be negative.

@@ -159,9 +159,15 @@ def as_cut(market: Market, prices: Vector, column: Column) -> Problem:
     if market.blocks.has_rays:
         length = jnp.max(jnp.abs(slope))
         length = jnp.where(length > 0, length, jnp.where(value != 0, jnp.abs(value), 1))
+        # Along a level ray a block only approaches its least cost. That puts the prices on the
+        # edge of the dual's domain, where they are of no use, so the cut just excludes them.
+        info, size = jnp.finfo(value.dtype), column.value_size(prices)
+        barely = jnp.maximum(4 * info.eps * size / length, float(info.tiny) ** 0.5)
+        level = value >= -(float(info.eps) ** 0.5) * size
+        violation = jnp.where(level, jnp.maximum(value / length, barely), value / length)
         inequality = Affine(
             prices,
-            jnp.where(column.is_ray, value / length, -jnp.inf),
+            jnp.where(column.is_ray, violation, -jnp.inf),
             jnp.where(column.is_ray, slope / length, 0),
         )
     objective = Affine(prices, jnp.where(column.is_point, value, jnp.inf), slope)
