@@ -1,9 +1,11 @@
 """The radial solvers beside SCS, and on problems of 100,000 variables.
 
 Run as `python -m benchmarks.radial`. `--problems` picks rows, and `--published` adds Algorithm 2.
+`--scaling` compares its default inner product with the plain one.
 """
 
 import argparse
+import functools
 import time
 
 import cvxpy
@@ -16,6 +18,7 @@ import jaxcuts as jc
 from jaxcuts import cones
 from jaxcuts._core.results import name_of
 from tests.conic_problems import netlib, planted, sdplib
+from tests.planted import Minimise, Traits
 
 PROBLEMS = {
     "mcp100": lambda: sdplib("mcp100"),
@@ -101,6 +104,33 @@ def conic_table(names, published):
             print(f"| {name} | RadialSubgradient | {row} |")
 
 
+def scaling_table(count=30, steps=2000):
+    """The error of RadialSubgradient, relative to the optimum, by its inner product."""
+
+    def solvers(solve):
+        return [
+            jax.jit(functools.partial(solve, solver=solver, max_steps=steps, throw=False))
+            for solver in (jc.RadialSubgradient(scaling=1), jc.RadialSubgradient())
+        ]
+
+    print("| problem | `scaling=1` | default |\n|---|---|---|")
+    family = Minimise(3)
+    solves = solvers(family.solve)
+    for units in (1, 10_000):
+        problems = [family.make(Traits(seed, units=units), "float64") for seed in range(count)]
+        errors = [
+            np.median([(solve(p).objective - p["value"]) / (1 + abs(p["value"])) for p in problems])
+            for solve in solves
+        ]
+        name = f"{count} planted problems of `minimise`, units {units:,} apart (median)"
+        print(f"| {name} | {errors[0]:.0e} | {errors[1]:.0e} |", flush=True)
+    for name in ("afiro", "truss1", "second-order"):
+        p = PROBLEMS[name]()
+        solves = solvers(functools.partial(jc.conic, p.c, p.A, p.b, p.cone))
+        errors = [abs(solve().objective / p.optimum - 1) for solve in solves]
+        print(f"| {name} | {errors[0]:.0e} | {errors[1]:.0e} |", flush=True)
+
+
 def large_table(size):
     """Projection on the simplex, which sorting solves, and the ball about the points ±eᵢ."""
     target = np.random.default_rng(0).normal(size=size) / size
@@ -140,9 +170,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="*", default=list(PROBLEMS), choices=list(PROBLEMS))
     parser.add_argument("--published", action="store_true")
+    parser.add_argument("--scaling", action="store_true")
     parser.add_argument("--size", type=int, default=100_000, help="0 skips the large problems")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    if options.scaling:
+        return scaling_table()
     conic_table(options.problems, options.published)
     if options.size:
         large_table(options.size)

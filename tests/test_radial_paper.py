@@ -23,22 +23,27 @@ RATIO = 2 * np.linalg.norm(OFFSET) / (np.sqrt(CEILING**2 - OPTIMUM**2) - np.lina
 COST, LIFTED, CENTRE = np.eye(7)[0], np.hstack([np.zeros((2, 1)), A]), np.append(CEILING, INTERIOR)
 
 
-def norm(x, polyhedral):
-    return jnp.where(polyhedral, jnp.max(jnp.abs(x)), jnp.linalg.norm(x))
+PLAIN, UNEVEN = np.ones(6), np.logspace(-3, 3, 6)
 
 
-def equalities(x, _):
-    return A @ x - B
+def norm(x, args):
+    polyhedral, units = args
+    return jnp.where(polyhedral, jnp.max(jnp.abs(x / units)), jnp.linalg.norm(x / units))
 
 
-def general(polyhedral=False, **options):
-    solver = jc.RadialSubgradient(ceiling=CEILING, rtol=0, atol=0, **options)
+def equalities(x, args):
+    return A @ (x / args[1]) - B
+
+
+def general(polyhedral=False, units=PLAIN, **options):
+    options = {"ceiling": CEILING, "scaling": PLAIN} | options
+    solver = jc.RadialSubgradient(rtol=0, atol=0, **options)
     keywords = {"equality": equalities, "solver": solver, "max_steps": STEPS, "history": True}
-    return jc.minimise(norm, INTERIOR, np.array(polyhedral), **keywords)
+    return jc.minimise(norm, INTERIOR * units, (np.array(polyhedral), units), **keywords)
 
 
 def conic(**options):
-    solver = jc.RadialSubgradient(rtol=0, atol=0, **options)
+    solver = jc.RadialSubgradient(rtol=0, atol=0, **{"scaling": np.ones(7)} | options)
     keywords = {"interior": CENTRE, "solver": solver, "max_steps": STEPS, "history": True}
     return jc.conic(COST, LIFTED, B, cones.SecondOrder(), **keywords)
 
@@ -80,6 +85,74 @@ def test_theorem_1_2(accuracy):
     steps = 4 * RATIO**2 * (4 / 3 * odds**2 + 4 * odds + np.log2(odds * RATIO) + 1)
     run = errors(general(optimal_value=OPTIMUM))
     assert run[0] > accuracy >= run[int(np.ceil(steps))]
+
+
+# The constants of sections 3 and 4. The first ray lowers only x[0], down to ‖INTERIOR‖.
+FIRST = np.linalg.norm(INTERIOR)
+FIRST_ERROR = (FIRST - OPTIMUM) / (CEILING - OPTIMUM)
+LIPSCHITZ = 1 / (np.sqrt(CEILING**2 - OPTIMUM**2) - np.linalg.norm(OFFSET))  # M, at most 1 / r_e
+DISTANCE = np.sqrt(FIRST**2 - OPTIMUM**2) + FIRST_ERROR * np.linalg.norm(OFFSET)  # Dist
+
+
+@pytest.mark.parametrize("accuracy", [0.2, 0.1, 0.05])
+def test_theorem_4_5(accuracy):
+    odds = (1 - accuracy) / accuracy
+    # The statement lacks the 1/ε that (4.3) has in its first logarithm.
+    halvings = np.log2(FIRST_ERROR / accuracy) + np.log2((1 - accuracy) / (1 - FIRST_ERROR)) + 1
+    steps = (2 * LIPSCHITZ * DISTANCE) ** 2 * (4 / 3 * odds**2 + 4 * odds + halvings)
+    run = errors(conic(optimal_value=OPTIMUM))
+    assert run[0] == pytest.approx(FIRST_ERROR)
+    assert run[0] > accuracy >= run[int(np.ceil(steps))]
+
+
+def test_proposition_4_1():
+    """Each step of Algorithm 1 takes at least (λ_min / M)² off the squared distance to x*."""
+    solution = conic(optimal_value=OPTIMUM)
+    run, points = errors(solution)[:8], np.asarray(solution.history.x[:8])
+    assert np.all(np.diff(run) < 0)  # So these best points are the iterates, radially projected.
+    least = -run / (1 - run)  # Lemma 4.3
+    iterates = CENTRE + (1 - least)[:, None] * (points - CENTRE)
+    for iterate, value in zip(iterates, least, strict=True):
+        assert cones.SecondOrder().lambda_min(iterate, CENTRE) == pytest.approx(value)
+    squares = np.sum((iterates - np.append(OPTIMUM, NEAREST)) ** 2, axis=1)
+    assert np.all(-np.diff(squares) >= (least[:-1] / LIPSCHITZ) ** 2)
+    assert np.all(least >= -LIPSCHITZ * np.sqrt(squares[0] / np.arange(1, 9)))
+
+
+@pytest.mark.parametrize("accuracy", [0.3, 0.15, 0.07])
+def test_theorem_5_1(accuracy):
+    restarts = np.log(1 / (1 - FIRST_ERROR)) / np.log(4 / 3)
+    steps = 8 * (LIPSCHITZ * DISTANCE) ** 2 * (accuracy**-2 + restarts / accuracy)
+    run = errors(conic(accuracy=accuracy))
+    assert run[0] == pytest.approx(FIRST_ERROR)
+    assert run[0] > accuracy >= run[int(np.ceil(steps))]
+
+
+def test_an_inner_product_undoes_the_units_of_the_variables():
+    plain = general(accuracy=0.02).history.x[:50]
+    scaled = general(accuracy=0.02, units=UNEVEN, scaling=UNEVEN).history.x[:50]
+    np.testing.assert_allclose(scaled / UNEVEN[None], plain, atol=1e-8)
+    assert errors(general(accuracy=0.02, units=UNEVEN))[-1] > 0.02
+
+
+def test_the_default_inner_product_is_plain_unless_the_units_are_uneven():
+    plain = general(accuracy=0.02).history.x[:50]
+    np.testing.assert_allclose(general(accuracy=0.02, scaling=None).history.x[:50], plain)
+    assert errors(general(accuracy=0.02, units=UNEVEN, scaling=None))[-1] <= 0.02
+
+
+def test_the_default_inner_product_of_a_cone_is_that_of_its_barrier():
+    """Its iterates are then those of the same linear programme with ones as its interior point."""
+    costs, rows = np.arange(1.0, 7), np.vstack([A, PLAIN])
+
+    def run(units):
+        options = {"interior": units, "max_steps": 50, "history": True}
+        data = costs / units, rows / units, rows @ PLAIN, cones.Nonnegative()
+        return jc.conic(*data, solver=jc.RadialSubgradient(), **options).history.x / units[None]
+
+    plain = run(PLAIN)
+    assert plain[-1] @ costs < plain[0] @ costs < PLAIN @ costs
+    np.testing.assert_allclose(run(UNEVEN), plain, atol=1e-8)
 
 
 def test_b_converges_linearly_on_a_polyhedral_problem():
@@ -148,7 +221,13 @@ def test_the_function_that_is_not_lipschitz():
 
 
 @pytest.mark.parametrize(
-    "options", [{"accuracy": 1}, {"optimal_value": np.nan}, {"accuracy": 0.1, "optimal_value": 0}]
+    "options",
+    [
+        {"accuracy": 1},
+        {"optimal_value": np.nan},
+        {"accuracy": 0.1, "optimal_value": 0},
+        {"scaling": [1, 0]},
+    ],
 )
 def test_a_bad_option_is_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):

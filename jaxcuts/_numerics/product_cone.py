@@ -1,14 +1,16 @@
 """A product of cones acting on one flat vector."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..cones import AbstractCone, Free, Nonnegative
+from ..cones import PSD, AbstractCone, Free, Nonnegative, SecondOrder
 
 Vector = Float[Array, " n"]
 
@@ -38,11 +40,24 @@ class ProductCone(eqx.Module):
     cones: tuple[AbstractCone, ...] = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
+    def _entries_of(self, kind: type) -> Bool[Array, " n"]:
+        blocks = zip(self.cones, self.shapes, strict=True)
+        return _join([jnp.full(shape, isinstance(cone, kind)) for cone, shape in blocks])
+
     @property
     def free(self) -> Bool[Array, " n"]:
         """Which entries lie in a `Free` block."""
-        blocks = zip(self.cones, self.shapes, strict=True)
-        return _join([jnp.full(shape, isinstance(cone, Free)) for cone, shape in blocks])
+        return self._entries_of(Free)
+
+    @property
+    def orthant(self) -> Bool[Array, " n"]:
+        """Which entries lie in a `Nonnegative` block."""
+        return self._entries_of(Nonnegative)
+
+    @property
+    def self_scaled(self) -> bool:
+        """Whether every block has frames and symmetries."""
+        return all(cone.self_scaled for cone in self.cones)
 
     @property
     def mixes(self) -> bool:
@@ -68,6 +83,11 @@ class ProductCone(eqx.Module):
         values, frames = zip(*parts, strict=True)
         return Spectrum(_join(values), frames, self.cones, tuple(v.shape for v in values))
 
+    def least_eigenvalues(self, x: Vector) -> Float[Array, " cones"]:
+        """That of each cone that is not entrywise: a concave function, with a first derivative."""
+        blocks = [(cone, block) for cone, block in self._blocks(x) if not _entrywise(cone)]
+        return _join([_least(c, b) if c.self_scaled else c.decompose(b)[0] for c, b in blocks])
+
     def transform(self, root: Vector, x: Vector) -> Vector:
         """Applies the symmetry of the cone that takes the identity to `root`²."""
         pairs = zip(self._blocks(root), _split(x, self.shapes), strict=True)
@@ -75,6 +95,26 @@ class ProductCone(eqx.Module):
 
     def _blocks(self, x: Vector) -> Iterator[tuple[AbstractCone, Array]]:
         return zip(self.cones, _split(x, self.shapes), strict=True)
+
+
+def _by_cone(cone: AbstractCone, values: Array) -> Float[Array, "cones rank"]:
+    """A block's eigenvalues, with a row for each cone that it is known to stack."""
+    return values.reshape(-1, values.shape[-1] if type(cone) in (SecondOrder, PSD) else values.size)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _least(cone: AbstractCone, block: Array) -> Float[Array, " cones"]:
+    return jnp.min(_by_cone(cone, cone.decompose(cone.symmetrise(block))[0]), axis=1)
+
+
+@_least.defjvp
+def _(cone: AbstractCone, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # Autodiff fails at a repeated eigenvalue, where its own member of the frame is still a slope.
+    values, frame = cone.decompose(cone.symmetrise(primals[0]))
+    rows = _by_cone(cone, values)
+    chosen = jax.nn.one_hot(jnp.argmin(rows, axis=1), rows.shape[1], dtype=rows.dtype)
+    slope = cone.compose(chosen.reshape(values.shape), frame)
+    return jnp.min(rows, axis=1), jnp.sum((slope * tangents[0]).reshape(len(rows), -1), axis=1)
 
 
 def _entrywise(cone: AbstractCone) -> bool:

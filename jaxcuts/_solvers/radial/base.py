@@ -16,6 +16,7 @@ from ..._core.solver import AbstractSolver
 from .conic import ConicGeometry, ConicProblem
 from .epigraph import EpigraphGeometry
 from .geometry import Geometry, Point, largest
+from .membership import MembershipGeometry
 from .stages import FIRST_CALLS
 
 #: A solve aims for a gap this many times below the tolerance.
@@ -23,11 +24,9 @@ _WARM_START_ROOM = 1.25
 
 
 def geometry_of(problem: Problem, x: Vector) -> Geometry:
-    return (
-        ConicGeometry(problem)
-        if isinstance(problem, ConicProblem)
-        else EpigraphGeometry(problem, x)
-    )
+    if not isinstance(problem, ConicProblem):
+        return EpigraphGeometry(problem, x)
+    return ConicGeometry(problem) if problem.cone.self_scaled else MembershipGeometry(problem, x)
 
 
 class _Mixture(Problem):
@@ -68,6 +67,9 @@ class AbstractRadial(AbstractSolver):
         result = first_result((~solved, state.result))
         duals = proof.duals
         leftover = proof.slope
+        if isinstance(geometry, EpigraphGeometry):
+            leftover = leftover if duals.lower is None else leftover - duals.lower
+            leftover = leftover if duals.upper is None else leftover + duals.upper
         if not convex:
             scale = state.record.size + jnp.abs(objective)
             slight, clear = proof.contradicted_by(
@@ -79,9 +81,7 @@ class AbstractRadial(AbstractSolver):
             # A warm start mixes the cuts anew, and needs a little room to prove as much at once.
             going = (state.calls > FIRST_CALLS) & (state.result == RESULTS.max_steps)
             residual = jnp.where(going, _WARM_START_ROOM * residual, residual)
-            leftover = leftover if duals.lower is None else leftover - duals.lower
-            leftover = leftover if duals.upper is None else leftover + duals.upper
-        return Report.at(
+        report = Report.at(
             best.x,
             best.objective,
             lower_bound=jnp.minimum(bound, best.objective),
@@ -95,6 +95,7 @@ class AbstractRadial(AbstractSolver):
             result=result,
             oracle_calls=state.calls,
         )
+        return geometry.published(report, proof, tolerance)
 
     def finish(self, problem: Problem, state: Any, report: Report) -> Report:
         geometry = geometry_of(problem, report.x)

@@ -5,6 +5,7 @@ direction to min over τ of τ − μ Σ log(τ − γᵢ). The minimiser of tha
 point of the central path, which makes a good next centre and gives a feasible dual.
 """
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -12,14 +13,28 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, PyTree
 
 from ..._core.problem import Problem
 from ..._core.report import Duals, Scalar, Start, Vector
 from ..._numerics.control import only_if, select
 from ..._numerics.null_space import NullSpace, independent_rows, reciprocal, row_norms, transpose
 from ..._numerics.product_cone import ProductCone
-from .geometry import Count, Flag, Geometry, Hit, Point, Probe, Proof, Rows, Stage, epsilon, largest
+from .conic_state import Frame, Memory, Record, View
+from .geometry import (
+    UNEVEN,
+    Flag,
+    Geometry,
+    Hit,
+    Outlook,
+    Point,
+    Probe,
+    Proof,
+    Rows,
+    Stage,
+    epsilon,
+    largest,
+)
 
 #: The share of the gap that a stage aims to leave.
 _SHRINK = 0.15
@@ -31,54 +46,6 @@ class ConicProblem(Problem):
     """`fn` is the one row ⟨c, x⟩, and the multiplier of `lower`, the cone's apex, is the cone's."""
 
     cone: ProductCone = eqx.field(static=True, kw_only=True)
-
-
-class _Record(eqx.Module):
-    """What the solve has learnt.
-
-    Attributes:
-        first: the first centre on the central path, which the second feasible stage has.
-        extent: the eigenvalue beyond which the barrier stops pushing, or a ray of optimal points
-            would draw the centres out for ever.
-        pull, mass: sums over the published method's steps, whose ratio is a dual estimate.
-    """
-
-    proof: Proof
-    size: Scalar
-    kept: Bool[Array, " rows"]
-    first: Vector
-    stages: Count
-    extent: Scalar
-    pull: Rows
-    mass: Scalar
-    steps: Count
-
-
-class _Memory(eqx.Module):
-    centre: Vector
-    first: Vector
-
-
-class _Frame(eqx.Module):
-    """Directions are `anchor` plus a null vector orthogonal to `normal`, in scaled coordinates."""
-
-    centre: Vector
-    root: Vector
-    space: NullSpace
-    rounding: Rows
-    anchor: Vector
-    normal: Vector
-    depth: Scalar
-    damping: Vector
-
-
-class _View(eqx.Module):
-    centre: Vector
-    inverse_root: Vector
-    space: NullSpace
-    rounding: Rows
-    cost: Vector
-    cost_multipliers: Rows
 
 
 def _soft_margin(distances: Array, total: Scalar) -> Scalar:
@@ -133,6 +100,12 @@ class ConicGeometry(Geometry):
         """Whether the cost falls along a ray by more than a ray of optimal points may seem to."""
         return self.cost @ step < -(epsilon(step) ** 0.5) * (jnp.abs(self.cost) @ jnp.abs(step))
 
+    def _noticed(self, x: Vector) -> Vector:
+        """How far each variable must move to change its rows by their size at `x`; 0 with none."""
+        weights = reciprocal(self._rounding(x)) * 16 * epsilon(x)
+        columns = row_norms(lambda signs: transpose(self.linear, x)(weights * signs), weights)
+        return reciprocal(columns)
+
     def _prove(self, multipliers: Rows, x: Vector) -> Proof:
         """Weak duality. What keeps the slack out of the dual cone is the proof's slope."""
         slack = self.cost + transpose(self._unscaled, x)(multipliers)
@@ -148,12 +121,10 @@ class ConicGeometry(Geometry):
             lower=slack - outside,
         )
         # A variable with small coefficients must move far before its rows notice.
-        weights = reciprocal(self._rounding(x)) * 16 * epsilon(x)
-        columns = row_norms(lambda signs: transpose(self.linear, x)(weights * signs), weights)
-        reach = epsilon(x) ** -0.2 * jnp.maximum(largest(x), reciprocal(columns) / 10)
+        reach = epsilon(x) ** -0.2 * jnp.maximum(largest(x), self._noticed(x) / 10)
         return Proof(x, value, outside, reach, duals)
 
-    def begin(self, start: Start, memory: PyTree) -> tuple[Vector, Point, _Record]:
+    def begin(self, start: Start, memory: PyTree) -> tuple[Vector, Point, Record]:
         x = self.cone.symmetrise(start.x)
         scale = largest(self.target * reciprocal(row_norms(self.linear, x)))
         scale = jnp.where(scale > 0, scale, 1)
@@ -164,7 +135,7 @@ class ConicGeometry(Geometry):
         centre = first = jnp.where(spectrum.least > noise, x, lifted)
         point = self._point(x, self._rounding(x), spectrum.least >= -noise)
         point = replace(point, infeasibility=jnp.maximum(point.infeasibility, -spectrum.least))
-        if isinstance(memory, _Memory) and memory.centre.shape == x.shape:
+        if isinstance(memory, Memory) and memory.centre.shape == x.shape:
             old = jax.tree.map(lambda leaf: leaf.astype(x.dtype), memory)
             usable = self.cone.decompose(old.centre).least > 0
             centre, first = select(usable, (old.centre, old.first), (centre, first))
@@ -172,12 +143,12 @@ class ConicGeometry(Geometry):
         if start.duals is not None and start.duals.equality is not None:
             multipliers = jnp.nan_to_num(start.duals.equality)
         terms = jnp.abs(self.cost) @ jnp.abs(first)
-        record = _Record(
+        record = Record(
             proof=self._prove(multipliers, jnp.where(start.duals is None, centre, x)),
             size=jnp.where(terms > 0, terms, largest(self.cost) * largest(first)),
             kept=independent_rows(self._unscaled, x),
             first=first,
-            stages=jnp.asarray(2 * isinstance(memory, _Memory), jnp.int32),
+            stages=jnp.asarray(2 * isinstance(memory, Memory), jnp.int32),
             extent=30 * jnp.maximum(scale, largest(first)),
             pull=jnp.zeros_like(multipliers),
             mass=jnp.zeros_like(scale),
@@ -189,13 +160,13 @@ class ConicGeometry(Geometry):
             record = replace(record, proof=replace(record.proof, value=void))
         return centre, point, record
 
-    def remember(self, centre: Vector, record: _Record, solved: Flag) -> _Memory:
+    def remember(self, centre: Vector, record: Record, solved: Flag) -> Memory:
         # A finished solve is restarted for new data, whose path is not this near the boundary.
-        return _Memory(centre + jnp.where(solved, 0.05 * (record.first - centre), 0), record.first)
+        return Memory(centre + jnp.where(solved, 0.05 * (record.first - centre), 0), record.first)
 
     def open(
-        self, centre: Vector, record: _Record, best: Point, tolerance: Scalar, searching: Flag
-    ) -> tuple[Stage, _Record]:
+        self, centre: Vector, record: Record, best: Point, tolerance: Scalar, searching: Flag
+    ) -> tuple[Stage, Record]:
         eps = epsilon(centre)
         spectrum = self.cone.decompose(centre)
         rank = max(spectrum.values.size, 1)
@@ -229,7 +200,7 @@ class ConicGeometry(Geometry):
         depth = jnp.where(searching, jnp.minimum(depth, 1), depth)
         weight = _SHRINK * unit * top
         extent = jnp.maximum(record.extent, jnp.sum(spectrum.values) / (2 * rank))
-        frame = _Frame(
+        frame = Frame(
             centre=centre,
             root=root,
             space=space,
@@ -306,31 +277,68 @@ class ConicGeometry(Geometry):
             calls=jnp.ones((), jnp.int32),
         )
 
-    def view(self, centre: Vector, record: _Record, ceiling: Any) -> tuple[_View, Vector, Scalar]:
-        spectrum = self.cone.decompose(centre)
-        space = NullSpace.of(self._unscaled, centre, record.kept)
-        cost, multipliers = space.project(self._unscaled, self.cost)
-        cost = jnp.where(largest(cost) > 16 * epsilon(cost) * largest(self.cost), cost, 0)
-        inverse_root = spectrum.compose(reciprocal(jnp.sqrt(jnp.abs(spectrum.values))))
-        view = _View(centre, inverse_root, space, 2 * self._rounding(centre), cost, multipliers)
-        return view, -cost * reciprocal(cost @ cost), self.cost @ centre
+    def _stretch(self, root: Vector, metric: Vector, z: Vector) -> Vector:
+        """The step in x of a direction. It is self-adjoint: a block has a root or a metric."""
+        return self._transform(root, metric * self.cone.symmetrise(z))
 
-    def cast(self, view: _View, direction: Vector, depth: Scalar) -> Hit:
-        eps = epsilon(direction)
+    def view(self, centre: Vector, record: Record, ceiling: Any, lengths: Vector | None) -> Outlook:
+        spectrum, free = self.cone.decompose(centre), self.cone.free
+        root = jnp.where(free, 1, self.identity)
+        if lengths is None:
+            # In the barrier's own inner product at the centre, the gauge has M ≤ 1.
+            typical = jnp.where(largest(spectrum.values) > 0, largest(spectrum.values), 1)
+            moves = self._noticed(centre)
+            moves = jnp.where(free & (moves > 0), moves, typical)
+            sizes = jnp.concatenate([spectrum.values, moves])
+            uneven = largest(sizes) > UNEVEN * jnp.min(sizes)
+            own = spectrum.compose(jnp.sqrt(jnp.abs(spectrum.values)))
+            root = jnp.where(uneven & ~free, own, root)
+            metric = jnp.where(uneven & free, moves, 1)
+        else:
+            metric = self.cone.symmetrise(lengths)
+
+        def scaled(z: Vector) -> Rows:
+            return self.linear(self._stretch(root, metric, z))
+
+        space, whole = (
+            NullSpace.of(scaled, centre, record.kept),
+            self._stretch(root, metric, self.cost),
+        )
+        cost, multipliers = space.project(scaled, whole)
+        cost = jnp.where(largest(cost) > 16 * epsilon(cost) * largest(whole), cost, 0)
+        view = View(
+            centre=centre,
+            root=root,
+            metric=metric,
+            inverse_root=spectrum.compose(reciprocal(jnp.sqrt(jnp.abs(spectrum.values)))),
+            space=space,
+            rounding=2 * self._rounding(centre),
+            cost=cost,
+            cost_multipliers=multipliers,
+        )
+        return Outlook(view, -cost * reciprocal(cost @ cost), self.cost @ centre, 1)
+
+    def cast(self, view: View, direction: Vector, depth: Scalar) -> Hit:
+        eps, stretch = epsilon(direction), functools.partial(self._stretch, view.root, view.metric)
+
+        def scaled(z: Vector) -> Rows:
+            return self.linear(stretch(z))
+
         # Thousands of steps would otherwise add up their rounding.
-        direction, _ = view.space.project(self._unscaled, self.cone.symmetrise(direction), passes=1)
+        shift, _ = view.space.project(scaled, self.cone.symmetrise(direction), passes=1)
+        direction = stretch(shift)
         spectrum = self.cone.decompose(self.cone.transform(view.inverse_root, direction))
         values = spectrum.values
         chosen = jnp.arange(values.size) == (jnp.argmin(values) if values.size else 0)
-        outward = -self.cone.transform(
-            view.inverse_root, spectrum.compose(chosen.astype(values.dtype))
-        )
-        gradient, multipliers = view.space.project(self._unscaled, outward)
+        inward = spectrum.compose(chosen.astype(values.dtype))
+        outward = -stretch(self.cone.transform(view.inverse_root, inward))
+        gradient, multipliers = view.space.project(scaled, outward)
         mass = -(gradient @ view.cost) * reciprocal(view.cost @ view.cost)
         gradient = gradient + mass * view.cost
         gauge = -spectrum.least
-        step = (1 - 16 * eps) * reciprocal(gauge) * direction
-        travel = 16 * eps * view.space.norms * jnp.linalg.norm(step)
+        length = (1 - 16 * eps) * reciprocal(gauge)
+        step = length * direction
+        travel = 16 * eps * view.space.norms * length * jnp.linalg.norm(shift)
         # With variables in very different units, that estimate would excuse a real violation.
         rounding = view.rounding + jnp.minimum(travel, 16 * self._rounding(view.centre + step))
         return Hit(
@@ -343,9 +351,7 @@ class ConicGeometry(Geometry):
             cut=(multipliers + mass * view.cost_multipliers, mass),
         )
 
-    def learn_hit(
-        self, record: _Record, hit: Hit, length: Scalar, best: Point, now: Flag
-    ) -> _Record:
+    def learn_hit(self, record: Record, hit: Hit, length: Scalar, best: Point, now: Flag) -> Record:
         # The subgradients nearly cancel over a run, so their sum is nearly a dual slack. Later
         # steps count for more, because the early ones still travel.
         steps = record.steps + 1

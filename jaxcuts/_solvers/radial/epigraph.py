@@ -21,14 +21,19 @@ from ..._numerics.null_space import (
     reciprocal,
     transpose,
 )
+from . import scaling
 from .bundle import Bundle, Cut
 from .epigraph_state import Centre, Frame, Memory, Record
-from .geometry import Flag, Hit, Point, Probe, Proof, Rows, Stage, blank, epsilon, largest
+from .geometry import Flag, Hit, Outlook, Point, Probe, Proof, Rows, Stage, blank, epsilon, largest
 from .ray import CLEARANCE, Crossing, cross
 from .rows import RowGeometry
 
 #: The share of the gap that a stage aims to leave.
 _SHRINK = 0.15
+#: The logarithm of a slope may differ from the typical one by this much through chance.
+_CHANCE = 1.0
+#: The logarithm of a length changes by at most this much in a stage, beside the others.
+_MOST_CHANGE = 4.0
 #: A bound holds as if the optimum were at least this far away.
 _LEAST_DISTANCE = 10.0
 
@@ -151,8 +156,11 @@ class EpigraphGeometry(RowGeometry):
         typical = jnp.sum(logs) / jnp.maximum(jnp.sum(seen.astype(x.dtype)), 1)
         excess = jnp.where(seen, logs - typical, 0)
         earlier = jnp.log(record.lengths) - jnp.mean(jnp.log(record.lengths))
-        relative = jnp.clip(jnp.clip(excess, -1.0, 1.0) - excess, earlier - 4, earlier + 4)
-        lengths = jnp.exp(relative - typical)
+        relative = jnp.clip(excess, -_CHANCE, _CHANCE) - excess
+        relative = jnp.clip(relative, earlier - _MOST_CHANGE, earlier + _MOST_CHANGE)
+        # Where the metric lags behind the slopes, no length may overshoot on the steepest of them.
+        overshoot = jnp.max(jnp.where(seen, relative + excess, 0)) - _CHANCE
+        lengths = jnp.exp(relative - typical - jnp.maximum(overshoot - _MOST_CHANGE, 0))
         lengths = jnp.where(jnp.any(seen), _SHRINK * lengths, record.lengths)
         pressure = jnp.sqrt(centre.pressure + 0.01 / values.size) * reciprocal(rays.slack)
         walls = jnp.sum(pressure[self.functions :].reshape(-1, x.size), axis=0)
@@ -324,17 +332,21 @@ class EpigraphGeometry(RowGeometry):
         due = usable & best.feasible & (now | record.bundle.is_stale)
         return only_if(due, lambda record: self._mix(record, best), record)
 
-    def view(self, centre: Centre, record: Record, ceiling: Any) -> tuple[Frame, Vector, Scalar]:
-        x = centre.x
-        values = self.rows(x)
+    def view(self, centre: Centre, record: Record, ceiling: Any, lengths: Vector | None) -> Outlook:
+        x, calls = centre.x, 1
+        values, slope = self.rows(x), self.steepness(x)
         objective = jnp.max(values[: self.pieces])
-        height = jnp.maximum(largest(self.steepness(x)), epsilon(x) ** 0.5 * jnp.abs(objective))
-        level = objective + jnp.where(height > 0, height, 1)
+        rise = largest(slope if lengths is None else slope * lengths)
+        height = jnp.maximum(rise, epsilon(x) ** 0.5 * jnp.abs(objective))
+        level, given = objective + jnp.where(height > 0, height, 1), jnp.asarray(False)
         if ceiling is not None:
-            ceiling = jnp.asarray(ceiling, x.dtype)
-            level = jnp.where(ceiling > objective, ceiling, level)
+            given = jnp.asarray(ceiling, x.dtype) > objective
+            level = jnp.where(given, jnp.asarray(ceiling, x.dtype), level)
+        if lengths is None and 1 < x.size <= scaling.MOST_MEASURED:
+            lengths, level, measuring = scaling.measured(self, x, slope, level, given)
+            calls += measuring
         top, fall = jnp.where(self.is_piece, level, 0), self.is_piece.astype(x.dtype)
-        metric = (~self.fixed).astype(x.dtype)
+        metric = jnp.where(self.fixed, 0, jnp.ones_like(x) if lengths is None else lengths)
         frame = Frame(
             centre=centre,
             rays=self.rays(x, values, top, fall, False),
@@ -344,7 +356,7 @@ class EpigraphGeometry(RowGeometry):
             anchor=jnp.zeros_like(x),
             lowest=level - runaway_limit(record.size + jnp.abs(level)),
         )
-        return frame, jnp.zeros_like(x), level
+        return Outlook(frame, jnp.zeros_like(x), level, calls)
 
     def cast(self, view: Frame, direction: Vector, depth: Scalar) -> Hit:
         frame = replace(view, rays=replace(view.rays, fall=depth * view.rays.fall))

@@ -1,7 +1,7 @@
 """What the radial solvers ask of a problem, be it conic or made of functions."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,12 +10,15 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._core.minorant import Minorant, certified_radius
 from ..._core.problem import Problem, at_least_as_good
-from ..._core.report import Duals, Scalar, Start, Vector
+from ..._core.report import Duals, Report, Scalar, Start, Vector
 from ..._numerics.control import select
 
 Flag = Bool[Array, ""]
 Count = Int[Array, ""]
 Rows = Float[Array, " rows"]
+
+#: Variables are badly scaled if their lengths differ by more than this factor.
+UNEVEN = 16.0
 
 
 def epsilon(like: Array) -> float:
@@ -127,6 +130,19 @@ class Stage(eqx.Module):
     frame: PyTree
 
 
+class Outlook(NamedTuple):
+    """What the published methods see from their centre.
+
+    Attributes:
+        downhill: the direction that falls by 1 from the centre's `level`, which is f̂ or c·e.
+    """
+
+    view: PyTree
+    downhill: Vector
+    level: Scalar
+    calls: Count | int
+
+
 class Geometry(abc.ABC):
     """A problem as a convex set seen from a centre. It lives for one trace and holds no state.
 
@@ -168,6 +184,10 @@ class Geometry(abc.ABC):
         """`Report.size`."""
         return record.size
 
+    def published(self, report: Report, proof: Proof, tolerance: Scalar) -> Report:
+        """The report in the terms of the user's problem."""
+        return report
+
     def stronger(self, old: Proof, new: Proof, x: Vector) -> Proof:
         return select(self.bound(new, x)[0] > self.bound(old, x)[0], new, old)
 
@@ -194,13 +214,15 @@ class Geometry(abc.ABC):
         return record
 
     @abc.abstractmethod
-    def view(self, centre: PyTree, record: PyTree, ceiling: Any) -> tuple[PyTree, Vector, Scalar]:
-        """For the published methods: the view from a centre, the direction that falls by 1 from
-        its level, and that level (f̂, or c·e)."""
+    def view(self, centre: PyTree, record: PyTree, ceiling: Any, lengths: Vector | None) -> Outlook:
+        """For the published methods. Without `lengths`, the geometry chooses the inner product."""
 
     @abc.abstractmethod
     def cast(self, view: PyTree, direction: Vector, depth: Scalar) -> Hit:
-        """Follow the ray along which x moves by `direction` while the level falls by `depth`."""
+        """Follow the ray that moves by `direction` while the level falls by `depth`.
+
+        Directions and subgradients are in coordinates that make the inner product the plain one.
+        """
 
     @abc.abstractmethod
     def learn_hit(self, record: PyTree, hit: Hit, length: Scalar, best: Point, now: Flag) -> PyTree:

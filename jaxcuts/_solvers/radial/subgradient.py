@@ -16,8 +16,9 @@ from ..._numerics.control import select
 from ..._numerics.null_space import noise, reciprocal
 from . import stages
 from .base import AbstractRadial, geometry_of
-from .conic import ConicProblem
+from .conic import ConicGeometry, ConicProblem
 from .geometry import Count, Flag, Geometry, Point, epsilon, largest
+from .scaling import as_lengths, flat_lengths
 
 _SEARCH_MEMORY = 10
 
@@ -62,12 +63,17 @@ class RadialSubgradient(AbstractRadial):
             1/√(k + 2) with the step k.
         optimal_value: f*, which selects Algorithms B and 1. It sets the steps, and proves nothing.
         ceiling: f̂, for `minimise` and `minimax`. By default, or if it is not above the objective at
-            the interior point, it is that objective plus the largest entry of its gradient there.
+            the interior point, it is that objective plus the largest entry of its gradient there,
+            in the units of `scaling`.
+        scaling: a typical length for each variable, shaped like x. Steps are taken in the inner
+            product Σ u v / length², so `scaling=1` gives the plain one. By default that is used
+            unless the variables prove to be badly scaled.
     """
 
     accuracy: Any = eqx.field(default=None, converter=number, kw_only=True)
     optimal_value: Any = eqx.field(default=None, converter=number, kw_only=True)
     ceiling: Any = eqx.field(default=None, converter=number, kw_only=True)
+    scaling: Any = eqx.field(default=None, converter=as_lengths, kw_only=True)
 
     default_rtol: ClassVar[tuple[float, float]] = (1e-3, 1e-3)
 
@@ -94,12 +100,15 @@ class RadialSubgradient(AbstractRadial):
             problem.inequality is None and problem.equality is None
         ):
             search = stages.find_interior(geometry, search, self)
-        view, downhill, level = geometry.view(search.centre, search.record, self.ceiling)
+        lengths = flat_lengths(self.scaling, start.x)
+        view, downhill, level, calls = geometry.view(
+            search.centre, search.record, self.ceiling, lengths
+        )
         best = search.best
 
         # Any depth will do, as the first step moves out to the boundary.
         depth = search.record.size
-        if not isinstance(problem, ConicProblem):
+        if not isinstance(geometry, ConicGeometry):
             depth = level - problem.objective(search.centre.x)
         depth = jnp.where(depth > 0, depth, 1)
         steps = jnp.zeros((), jnp.int32)
@@ -126,7 +135,7 @@ class RadialSubgradient(AbstractRadial):
             record=search.record,
             steps=steps,
             failures=jnp.zeros_like(steps),
-            calls=search.calls + 1,
+            calls=search.calls + calls,
             result=first_result(
                 (search.result != RESULTS.max_steps, search.result),
                 (~jnp.isfinite(level), RESULTS.nonfinite),
@@ -156,7 +165,8 @@ class RadialSubgradient(AbstractRadial):
         length = fall * reciprocal(gradient @ gradient)
         direction = stretch * state.direction - length * gradient
         # On a kink that autodiff cannot handle, try a point beside it.
-        beside = eps**0.5 * jnp.maximum(largest(best.x), 1) * noise(direction.shape, gauge.dtype)
+        reach = jnp.maximum(largest(best.x), 1) * reciprocal(largest(state.view.metric))
+        beside = eps**0.5 * reach * noise(direction.shape, gauge.dtype)
         failures = jnp.where(sound, 0, state.failures + 1)
 
         # A subgradient of zero at the boundary means that the point is optimal.
