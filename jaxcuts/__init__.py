@@ -14,9 +14,12 @@ from ._problems.black_box import Sum, oracle
 from ._problems.conic import conic
 from ._problems.decompose import decompose
 from ._problems.equilibrium import equilibrium
+from ._problems.explain import explain
 from ._problems.find_point import find_point
 from ._problems.minimax import minimax
 from ._problems.minimise import minimise, minimize
+from ._problems.qp import qp
+from ._problems.warm_start import WarmStart
 from ._solvers.gravity.solver import CentreOfGravity
 from ._solvers.homogeneous.solver import HomogeneousACCPM
 from ._solvers.interior import PrimalDualCuts
@@ -49,16 +52,19 @@ __all__ = [
     "Stats",
     "Sum",
     "TranslationalCuts",
+    "WarmStart",
     "batch",
     "cones",
     "conic",
     "decompose",
     "equilibrium",
+    "explain",
     "find_point",
     "minimax",
     "minimise",
     "minimize",
     "oracle",
+    "qp",
 ]
 
 

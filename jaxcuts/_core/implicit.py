@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, PyTree
 from .._numerics.control import zero_unless
 from .._numerics.devices import per_device
 from .instance import as_instance
+from .listener import Planned, tell
 from .loop import Options, Outcome, run
 from .problem import Problem
 from .report import AbstractImplicit, Duals, Scalar, Start, Vector
@@ -27,6 +28,7 @@ T = TypeVar("T")
 def solve(problem: Problem, solver: AbstractSolver, start: Start, options: Options) -> Outcome:
     """Run the solver. The report's `x`, `objective` and `duals` have implicit derivatives."""
     solver.check(problem, start.x)
+    tell(Planned(problem, solver, start.x))
     return per_device(_solve, problem, solver, start, options)
 
 

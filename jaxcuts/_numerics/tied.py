@@ -8,6 +8,7 @@ removes what the springs give. Repeated ties share their force, and a flat direc
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,11 +23,22 @@ Scalar = Float[Array, ""]
 
 #: The springs' give and the damping, relative to the metric, are the precision to this power.
 _GIVE_POWER = 2 / 3
-_MOST_REFINEMENTS = 8
+_LEAST_REFINEMENTS, _MOST_REFINEMENTS = 2, 8
+#: Ties are unmet if they miss by this many times the error of the step.
+_UNMET = 8
 
 
 def _give(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps) ** _GIVE_POWER
+
+
+class Tied(NamedTuple):
+    """u and v, the force that is left in the springs, and the length of the last correction."""
+
+    step: Vector
+    multipliers: list[Rows]
+    forces: list[Rows]
+    error: Scalar
 
 
 @dataclass(frozen=True)
@@ -75,45 +87,59 @@ class TiedSystem:
         """A norm that does not depend on the variables' units."""
         return jnp.sqrt(self.metric @ step**2)
 
+    def _stretch(self, forces: Sequence[Rows]) -> Scalar:
+        """The length of a step that would stretch the springs to these forces."""
+        pairs = zip(self.stiffness, forces, strict=True)
+        energy = sum(jnp.sum(force**2 / jnp.where(each > 0, each, 1)) for each, force in pairs)
+        return jnp.sqrt(_give(self.metric) * jnp.asarray(energy, self.metric.dtype))
+
     def solve(
         self, slope: Vector, residuals: Sequence[Rows], repair: Vector | None, size: Scalar
-    ) -> tuple[Vector, list[Rows], Scalar]:
-        """u, v, and the length of the last correction, which is refined until small beside `size`.
+    ) -> Tied:
+        """The solution, refined until the correction is small beside a step of length `size`.
 
         `repair` is any step that meets the equalities of the `KKTSolver`.
         """
 
-        def springs(step: Vector) -> list[Rows]:
-            together = zip(self.ties, self.stiffness, residuals, strict=True)
-            return [weight * (residual + block.along(step)) for block, weight, residual in together]
+        def pulled(forces: Sequence[Rows], step: Vector) -> list[Rows]:
+            # Taken from the whole step, the forces would get new rounding error at every pass.
+            together = zip(forces, self.stiffness, self.ties, strict=True)
+            return [force + weight * block.along(step) for force, weight, block in together]
 
-        def refine(carry: tuple) -> tuple:
-            step, multipliers, forces, _, count = carry
-            force = slope if self.hessian is None else slope + self.hessian.along(step)
-            for block, held, spring in zip(self.ties, multipliers, forces, strict=True):
+        def refine(carry: tuple[Tied, Array]) -> tuple[Tied, Array]:
+            old, count = carry
+            force = slope if self.hessian is None else slope + self.hessian.along(old.step)
+            for block, held, spring in zip(self.ties, old.multipliers, old.forces, strict=True):
                 force += block.combined(held + spring)
             correction = self.factor.solve(-force)
-            forces = springs(step + correction)
-            multipliers = list(map(jnp.add, multipliers, forces))
-            return step + correction, multipliers, forces, self.length(correction), count + 1
+            forces = pulled(old.forces, correction)
+            multipliers = list(map(jnp.add, old.multipliers, forces))
+            return Tied(
+                old.step + correction, multipliers, forces, self.length(correction)
+            ), count + 1
 
-        def go_on(carry: tuple) -> Bool[Array, ""]:
-            return (carry[3] > _give(slope) * size) & (carry[4] < _MOST_REFINEMENTS)
+        def go_on(carry: tuple[Tied, Array]) -> Bool[Array, ""]:
+            large = carry[0].error > _give(slope) * size
+            return (carry[1] < _LEAST_REFINEMENTS) | large & (carry[1] < _MOST_REFINEMENTS)
 
-        step, zeros = (
-            jnp.zeros_like(slope) if repair is None else repair,
-            [b.zeros() for b in self.ties],
+        forces = list(map(jnp.multiply, self.stiffness, residuals))
+        step, forces = (
+            (jnp.zeros_like(slope), forces) if repair is None else (repair, pulled(forces, repair))
         )
-        first = step, zeros, springs(step), jnp.full_like(size, jnp.inf), jnp.zeros((), jnp.int32)
-        step, multipliers, _, error, _ = lax.while_loop(go_on, refine, first)
-        return step, multipliers, error
+        first = Tied(step, [block.zeros() for block in self.ties], forces, jnp.zeros_like(size))
+        return lax.while_loop(go_on, refine, (first, jnp.zeros((), jnp.int32)))[0]
+
+    def is_inconsistent(self, found: Tied, size: Scalar) -> Bool[Array, ""]:
+        """Whether the ties contradict each other: the step has settled, and they are unmet."""
+        rounding = jnp.finfo(size.dtype).eps * size
+        return self._stretch(found.forces) > _UNMET * jnp.maximum(rounding, found.error)
 
     def _without_flat(self, step: Vector) -> Vector:
         return step - self.factor.solve(self.damping * step)
 
     def least_norm(self, force: Vector, rises: Sequence[Rows]) -> tuple[Vector, list[Rows]]:
         """u and v with H u + Cᵀ v = force and C u = rises, or their nearest consistent forms."""
-        flat, give = self.is_flat(), _give(force)
+        flat = self.is_flat()
 
         def balanced(force: Vector) -> Vector:
             # Each pass leaves the rounding error of the factor, which is about the cube root of ε.
@@ -121,29 +147,23 @@ class TiedSystem:
 
         force = only_if(flat, balanced, force)
         size = jnp.sqrt(jnp.sum(force**2 / self.metric))
-        size += jnp.sqrt(
-            give * sum(jnp.sum(w * r**2) for w, r in zip(self.stiffness, rises, strict=True))
-        )
+        size += self._stretch(list(map(jnp.multiply, self.stiffness, rises)))
 
         def attempt(carry: tuple) -> tuple:
-            wanted, _, _, count, _ = carry
-            step, multipliers, _ = self.solve(-force, [-rise for rise in wanted], None, size)
-            # Ties that contradict each other have stretched their springs, and are asked for less.
-            met = [block.along(step) for block in self.ties]
-            stretch = sum(
-                jnp.sum(w * (a - b) ** 2)
-                for w, a, b in zip(self.stiffness, met, wanted, strict=True)
-            )
-            return met, step, multipliers, count + 1, stretch > give * size**2
+            found = self.solve(-force, [-rise for rise in carry[0]], None, size)
+            # Ties that contradict each other are asked again, for what they did meet.
+            met = [block.along(found.step) for block in self.ties]
+            again = self.is_inconsistent(found, size) & ~carry[4]
+            return met, found.step, found.multipliers, again, again
 
         first = (
             list(rises),
             jnp.zeros_like(force),
             list(rises),
-            jnp.zeros((), jnp.int32),
             jnp.asarray(True),
+            jnp.asarray(False),
         )
-        _, step, multipliers, _, _ = lax.while_loop(lambda c: c[4] & (c[3] < 2), attempt, first)
+        _, step, multipliers, _, _ = lax.while_loop(lambda carry: carry[3], attempt, first)
         return only_if(flat, self._without_flat, step), multipliers
 
     def is_flat(self) -> Bool[Array, ""]:

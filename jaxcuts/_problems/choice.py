@@ -1,11 +1,11 @@
 """Choosing the solver from what the trace of a problem shows."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax
 from jaxtyping import ArrayLike
 
+from .._core.listener import tell
 from .._core.problem import Problem
 from .._core.report import Vector
 from .._core.solver import AbstractSolver, check_range, number
@@ -13,14 +13,6 @@ from .._solvers.interior import PrimalDualCuts
 from .._solvers.interior.base import past_size_limit
 from .._trace.closure import Closed
 from .._trace.lift import Obstacle, lift
-
-
-class Choice(NamedTuple):
-    """A solver, the problem as it is to get it, and why that is not lifted if it was tried."""
-
-    problem: Problem
-    solver: AbstractSolver
-    obstacle: Obstacle | None
 
 
 def lifted(problem: Problem, x: Vector) -> Problem | Obstacle:
@@ -46,7 +38,7 @@ def choose(
     solver: AbstractSolver | None,
     fallback: AbstractSolver,
     scalar: Problem | None = None,
-) -> Choice:
+) -> tuple[Problem, AbstractSolver]:
     """`PrimalDualCuts` on the lifted problem where that is possible, unless `solver` is another.
 
     Args:
@@ -57,21 +49,22 @@ def choose(
         scalar: the problem to lift, if not `problem` itself.
     """
     if solver is not None and not isinstance(solver, PrimalDualCuts):
-        return Choice(problem, solver, None)
+        return problem, solver
     found = lifted(scalar or problem, x)
     if isinstance(found, Problem):
         if solver is not None or (excess := past_size_limit(found, x)) is None:
-            return Choice(found, solver or PrimalDualCuts(), None)
+            return found, solver or PrimalDualCuts()
         found = Obstacle(f"The problem is too large for PrimalDualCuts: {excess}.", "", "")
+    tell(found)
     if isinstance(fallback, PrimalDualCuts):
-        return Choice(problem, solver or fallback, found)
+        return problem, solver or fallback
     if solver is not None or problem.smoothing is not None:
         wish = "PrimalDualCuts" if solver is not None else "`smoothing`"
         raise ValueError(
             f"{wish} needs a function whose kinks can be lifted, and this one's cannot. "
             f"{describe(found)}\nLeave it out to get {type(fallback).__name__}."
         )
-    return Choice(problem, fallback, found)
+    return problem, fallback
 
 
 def read_smoothing(smoothing: ArrayLike, solver: AbstractSolver | None) -> ArrayLike | None:

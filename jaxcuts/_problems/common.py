@@ -25,6 +25,7 @@ from .._numerics.box import inside
 from .._numerics.devices import vary, varying_axes
 from .._trace.closure import Closed
 from .._trace.structure import is_affine
+from .warm_start import WarmStart
 
 UserFunction = Callable[[Any, Any], PyTree]
 
@@ -87,7 +88,7 @@ class Inputs(eqx.Module):
     upper: PyTree
     inequality: UserFunction | None
     equality: UserFunction | None
-    warm_start: Solution | None
+    warm_start: Solution | WarmStart | None
 
 
 def _broadcast_bound(name: str, bound: PyTree, variables: PyTree, absent: float) -> PyTree:
@@ -131,7 +132,7 @@ def read_inputs(
     upper: PyTree = None,
     inequality: UserFunction | None = None,
     equality: UserFunction | None = None,
-    warm_start: Solution | None = None,
+    warm_start: Solution | WarmStart | None = None,
 ) -> Inputs:
     """Check the start and the constraints."""
     with jax.ensure_compile_time_eval():
@@ -148,8 +149,8 @@ def read_inputs(
     if options.throw:
         _check_not_crossed(lower, upper, variables)
     if warm_start is not None:
-        if not isinstance(warm_start, Solution):
-            raise TypeError("`warm_start` must be an earlier `Solution`. Pass a point as `x0`.")
+        if not isinstance(warm_start, Solution | WarmStart):
+            raise TypeError("`warm_start` must be an earlier `Solution`, or `WarmStart(x)`.")
         _check_warm("x", split_variables(warm_start.x)[0], Shapes.of(variables))
     return Inputs(x0, args, lower, upper, inequality, equality, warm_start)
 

@@ -13,16 +13,24 @@ from jaxtyping import Array, PyTree
 from .._core.compiled import compiled
 from .._core.flatten import Shapes, as_arrays, flatten
 from .._core.implicit import solve
+from .._core.listener import tell
 from .._core.loop import Options
 from .._core.report import Vector
 from .._core.solution import Solution
 from .._core.solver import AbstractSolver
 from .._numerics.product_cone import ProductCone
+from .._solvers.interior import PrimalDualCuts
+from .._solvers.interior.conic import DualForm
 from .._solvers.radial import SmoothedRadial
 from .._solvers.radial.conic import ConicProblem
+from .._trace.lift import Obstacle
 from .._trace.structure import is_affine
 from ..cones import AbstractCone
 from .common import Inputs, Layout, read_inputs, read_options
+from .matrices import Entries
+
+#: A solver keeps about seventy arrays of this size, which in float64 take 17 GB.
+_MOST_ENTRIES = 30_000_000
 
 
 def conic(
@@ -48,9 +56,10 @@ def conic(
             function of x. `None`, with `b=None`, if there are no equalities.
         b: the right-hand side, shaped like `A`'s output.
         cone: one of `jaxcuts.cones`, or a PyTree of them shaped like `c`, which is their product.
-        interior: a point with `A x = b` strictly inside the cone. If there is none, or it is not
-            such a point, the solver searches for one.
-        solver: `SmoothedRadial()` by default.
+        interior: for a radial solver, a point with `A x = b` strictly inside the cone. If there
+            is none, or it is not such a point, the solver searches for one.
+        solver: by default `PrimalDualCuts()`. With `interior`, a cone of your own, or a problem
+            past that solver's size limit, it is `SmoothedRadial()`.
         max_steps: the step limit. The solver chooses it by default.
         warm_start: an earlier `Solution` to start from.
         history: whether to record the best point and the bound after each step.
@@ -62,12 +71,19 @@ def conic(
         The point and its certificate. With y `multipliers.equality`, `multipliers.cone` is the
         dual slack c + Aᵀy.
     """
-    solver = SmoothedRadial() if solver is None else solver
-    options = read_options("conic", solver, max_steps, history, progress, throw, differentiate)
+    solver = SmoothedRadial() if solver is None and interior is not None else solver
+    checked = PrimalDualCuts() if solver is None else solver
+    options = read_options("conic", checked, max_steps, history, progress, throw, differentiate)
+    if (
+        size := sum(leaf.size for leaf in jax.tree.leaves(c) if eqx.is_array(leaf))
+    ) > _MOST_ENTRIES:
+        raise ValueError(
+            f"x has {size:,} entries, which is past the memory limit of `conic`: {_MOST_ENTRIES:,}."
+        )
     if (A is None) != (b is None):
         raise ValueError("`A` and `b` must be given together, or both be `None`.")
     if hasattr(A, "tocoo"):
-        A = _Entries.of(A)
+        A = Entries.of(A)
     with jax.ensure_compile_time_eval():
         c, A, b, interior = (as_arrays(tree, integers=True) for tree in (c, A, b, interior))
     for name, tree in (
@@ -99,26 +115,8 @@ def conic(
     return _conic(inputs, product, solver, options)
 
 
-class _Entries(eqx.Module):
-    """A SciPy sparse matrix, as arrays."""
-
-    rows: Array
-    columns: Array
-    values: Array
-    shape: tuple[int, int] = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, matrix: Any) -> "_Entries":
-        entries = matrix.tocoo()
-        return cls(entries.row, entries.col, entries.data, entries.shape)
-
-    def __matmul__(self, x: Vector) -> Array:
-        terms = self.values.astype(x.dtype) * x[self.columns]
-        return jax.ops.segment_sum(terms, self.rows, self.shape[0])
-
-
 def _is_matrix(A: Any) -> bool:
-    return eqx.is_array(A) or isinstance(A, _Entries | JAXSparse)
+    return eqx.is_array(A) or isinstance(A, Entries | JAXSparse)
 
 
 def _check_matrix(A: Any, b: PyTree, size: int) -> None:
@@ -173,7 +171,7 @@ def _residual(x: PyTree, data: tuple) -> PyTree:
     _, A, b = data
     dtype, shapes = jax.tree.leaves(x)[0].dtype, Shapes.of(b)
     if _is_matrix(A):
-        image = (A if isinstance(A, _Entries) else A.astype(dtype)) @ flatten(x, dtype)
+        image = (A if isinstance(A, Entries) else A.astype(dtype)) @ flatten(x, dtype)
     else:
         image = A(x)
         if Shapes.of(image).size != shapes.size:
@@ -184,8 +182,21 @@ def _residual(x: PyTree, data: tuple) -> PyTree:
     return shapes.unflatten(flatten(image, dtype) - flatten(b, dtype))
 
 
+def _chosen(problem: ConicProblem, x: Vector, solver: AbstractSolver | None) -> AbstractSolver:
+    if isinstance(solver, PrimalDualCuts):
+        return DualForm(rtol=solver.rtol, atol=solver.atol)
+    if solver is not None:
+        return solver
+    if (misfit := DualForm().misfit(problem, x)) is None:
+        return DualForm()
+    tell(Obstacle(misfit, "", ""))
+    return SmoothedRadial()
+
+
 @compiled
-def _conic(inputs: Inputs, cone: ProductCone, solver: AbstractSolver, options: Options) -> Solution:
+def _conic(
+    inputs: Inputs, cone: ProductCone, solver: AbstractSolver | None, options: Options
+) -> Solution:
     layout = Layout(replace(inputs, equality=None))
     if inputs.equality is not None:
         if not is_affine(layout.convert("A", _residual)[0], layout.x0):
@@ -194,7 +205,7 @@ def _conic(inputs: Inputs, cone: ProductCone, solver: AbstractSolver, options: O
     cost, _ = layout.convert("c", _cost)
     apex = jnp.where(cone.free, -jnp.inf, jnp.zeros_like(layout.x0))
     problem = ConicProblem("conic", cost, lower=apex, cone=cone, **layout.constraints)
-    outcome = solve(problem, solver, layout.start(), options)
+    outcome = solve(problem, _chosen(problem, layout.x0, solver), layout.start(), options)
     duals = outcome.report.duals
     assert duals.lower is not None
     solution = layout.solution(outcome, duals)

@@ -15,6 +15,7 @@ from .._core.solver import AbstractSolver
 from .._solvers.proximal import ProximalACCPM
 from .choice import choose
 from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
+from .warm_start import WarmStart
 
 
 class _Feasibility(Problem):
@@ -50,7 +51,7 @@ def find_point(
     inequality: UserFunction | None = None,
     equality: UserFunction | None = None,
     max_steps: int | None = None,
-    warm_start: Solution | None = None,
+    warm_start: Solution | WarmStart | None = None,
     history: bool = False,
     progress: bool = False,
     throw: bool = True,
@@ -97,6 +98,6 @@ def _find_point(
     if shapes.size == 0:
         raise ValueError("`fn` returned no numbers, so there is no condition to meet.")
     problem = _Feasibility("find_point", rows, **layout.constraints)
-    problem, solver, _ = choose(problem, layout.x0, solver, ProximalACCPM())
+    problem, solver = choose(problem, layout.x0, solver, ProximalACCPM())
     outcome = solve(problem, solver, layout.start(), options)
     return layout.solution(outcome, solver.public_duals(problem, outcome.report))

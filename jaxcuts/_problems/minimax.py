@@ -14,6 +14,7 @@ from .._core.solver import AbstractSolver
 from .._solvers.interior import PrimalDualCuts
 from .choice import choose, read_smoothing
 from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
+from .warm_start import WarmStart
 
 
 def minimax(
@@ -28,7 +29,7 @@ def minimax(
     equality: UserFunction | None = None,
     smoothing: ArrayLike = 0.0,
     max_steps: int | None = None,
-    warm_start: Solution | None = None,
+    warm_start: Solution | WarmStart | None = None,
     history: bool = False,
     progress: bool = False,
     throw: bool = True,
@@ -48,7 +49,7 @@ def minimax(
         smoothing: if positive, return the centre at which each weight times its slack has this
             value. It is smooth in the data, and optimal within `smoothing` for each row.
         max_steps: the step limit. The solver chooses it by default.
-        warm_start: an earlier `Solution` to start from, in place of `x0`.
+        warm_start: an earlier `Solution` or a `WarmStart` to start from, in place of `x0`.
         history: whether to record the best point and the bound after each step.
         progress: whether to draw a progress bar.
         throw: whether a failure raises an error. Otherwise it is only reported in `result`.
@@ -88,7 +89,7 @@ def _minimax(
         raise ValueError("`fn` returned no pieces, so there is no largest one to minimise.")
     smoothing = None if smoothing is None else jnp.asarray(smoothing, layout.dtype)
     problem = Problem("minimax", pieces, smoothing=smoothing, **layout.constraints)
-    problem, solver, _ = choose(problem, layout.x0, solver, PrimalDualCuts())
+    problem, solver = choose(problem, layout.x0, solver, PrimalDualCuts())
     problem = solver.extend(problem, layout.x0, layout.shapes, shapes, layout.args)
     outcome = solve(problem, solver, layout.start(shapes), options)
     return layout.solution(outcome, solver.public_duals(problem, outcome.report), shapes)

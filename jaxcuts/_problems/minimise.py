@@ -16,6 +16,7 @@ from .._solvers.proximal import ProximalACCPM
 from .black_box import Sum
 from .choice import choose, read_smoothing
 from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
+from .warm_start import WarmStart
 
 
 def minimise(
@@ -30,7 +31,7 @@ def minimise(
     equality: UserFunction | None = None,
     smoothing: ArrayLike = 0.0,
     max_steps: int | None = None,
-    warm_start: Solution | None = None,
+    warm_start: Solution | WarmStart | None = None,
     history: bool = False,
     progress: bool = False,
     throw: bool = True,
@@ -51,7 +52,7 @@ def minimise(
         smoothing: if positive, return the centre at which each dual times its slack has this
             value. It is smooth in the data, and optimal within `smoothing` for each branch.
         max_steps: the step limit. The solver chooses it by default.
-        warm_start: an earlier `Solution` to start from, in place of `x0`.
+        warm_start: an earlier `Solution` or a `WarmStart` to start from, in place of `x0`.
         history: whether to record the best point and the bound after each step.
         progress: whether to draw a progress bar.
         throw: whether a failure raises an error. Otherwise it is only reported in `result`.
@@ -101,7 +102,7 @@ def _minimise(
     problem = replace(scalar, groups=groups, group_count=shapes.size)
     if groups is not None:
         scalar = replace(scalar, fn=layout.convert("fn", fn)[0])
-    problem, solver, _ = choose(problem, layout.x0, solver, ProximalACCPM(), scalar)
+    problem, solver = choose(problem, layout.x0, solver, ProximalACCPM(), scalar)
     outcome = solve(problem, solver, layout.start(), options)
     return layout.solution(outcome, solver.public_duals(problem, outcome.report))
 

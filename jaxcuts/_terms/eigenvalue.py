@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._numerics.root import known_root
-from .._numerics.slopes import Rows
+from .._numerics.slopes import Rows, Slopes
 from .cone import Basis, Complementarity, Orthant
 from .epigraph import Epigraph
 from .largest import Largest, LargestFace, sides
@@ -203,6 +203,9 @@ class _SpectralFace(Face):
 
     def ties(self, arguments: PyTree) -> Rows:
         return self._centred(self._blocks(arguments))
+
+    def tie_slopes(self, rows: Slopes) -> None:
+        return None
 
     def moved(self, arguments: PyTree, multipliers: Rows) -> Array:
         weights = self.weights + self._centred(symmetric(multipliers))

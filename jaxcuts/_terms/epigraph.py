@@ -87,7 +87,12 @@ class EpigraphScaling(Scaling):
 
     def _deviation(self, pull: Array | None, rise: Rows) -> Array:
         change = self.weights(self._centred(rise))
-        change = change if pull is None else change + pull
+        return self._balanced(change if pull is None else change + pull)
+
+    def at_rest(self, pull: PyTree, zeros: Rows) -> Rows:
+        return self.term.to_rows(self._balanced(pull))
+
+    def _balanced(self, change: Array) -> Array:
         return change - self.mean * spread(inner(self.term.cone.unit, change), change)
 
     def root(self, slopes: Slopes, weight: Groups) -> Slopes:

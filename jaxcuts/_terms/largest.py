@@ -240,6 +240,9 @@ class LargestFace(Face):
     def ties(self, arguments: PyTree) -> Rows:
         return arguments - self.tied_mean(arguments)
 
+    def tie_slopes(self, rows: Slopes) -> Slopes:
+        return rows.mapped(self.ties)
+
     def moved(self, arguments: PyTree, multipliers: Rows) -> Array:
         change = jnp.where(self.held, self.ties(multipliers), 0)
         return self.dual + jnp.stack([change, -change])

@@ -5,7 +5,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
-from .._numerics.slopes import Rows
+from .._numerics.slopes import Rows, Slopes
 from .cone import Orthant
 from .epigraph import Epigraph
 from .term import Face, Groups, Mask, Variables, inner, spread, total
@@ -82,6 +82,9 @@ class MaximumFace(Face):
 
     def ties(self, arguments: PyTree) -> Rows:
         return self._above(arguments)
+
+    def tie_slopes(self, rows: Slopes) -> Slopes:
+        return rows.mapped(self._above)
 
     def moved(self, arguments: PyTree, multipliers: Rows) -> Array:
         return self.dual + multipliers - self.reference * spread(total(multipliers), self.dual)

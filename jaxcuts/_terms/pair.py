@@ -63,19 +63,22 @@ class PairScaling(EpigraphScaling):
         response = self.response(pull, rise)
         return jnp.stack([response, -response])
 
+    def at_rest(self, pull: PyTree, zeros: Rows) -> Rows:
+        return self.mean[1] * pull[0] - self.mean[0] * pull[1]
+
     def root(self, slopes: Slopes, weight: Groups) -> Slopes:
         return slopes.scaled(jnp.sqrt(weight * self.stiffness))
 
     def response(self, pull: Array | None, rise: Rows) -> Rows:
-        elastic = self.stiffness * rise
-        return (
-            elastic if pull is None else elastic + self.mean[1] * pull[0] - self.mean[0] * pull[1]
-        )
+        return self.stiffness * rise + (0 if pull is None else self.at_rest(pull, rise))
 
 
 class _PairFace(MaximumFace):
     def ties(self, arguments: PyTree) -> Rows:
         return self.term.rows(arguments)
+
+    def tie_slopes(self, rows: Slopes) -> Slopes:
+        return rows
 
     def moved(self, arguments: PyTree, multipliers: Rows) -> Array:
         return self.dual + jnp.stack([multipliers, -multipliers])

@@ -85,6 +85,10 @@ class Scaling(eqx.Module):
     def response(self, pull: PyTree | None, rise: Rows) -> Rows:
         """The change of the rows' multipliers at a fixed weight."""
 
+    def at_rest(self, pull: PyTree, zeros: Rows) -> Rows:
+        """The response with no rise."""
+        return self.response(pull, zeros)
+
     @abc.abstractmethod
     def recover(
         self, pull: PyTree, rise: Rows, offset: Groups, growth: Groups | None, extra: PyTree
@@ -121,6 +125,10 @@ class Face(eqx.Module):
     @abc.abstractmethod
     def ties(self, arguments: PyTree) -> Rows:
         """Smooth functions, of which those that are `held` vanish on the face."""
+
+    def tie_slopes(self, rows: Slopes) -> Slopes | None:
+        """The slopes of the ties from those of the term's rows, if they follow from them alone."""
+        return rows
 
     @abc.abstractmethod
     def moved(self, arguments: PyTree, multipliers: Rows) -> Array:

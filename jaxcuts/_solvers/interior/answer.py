@@ -11,6 +11,7 @@ from ..._core.results import RESULTS, is_any
 from ..._core.solver import AbstractSolver
 from ..._numerics.box import pinned
 from ..._numerics.control import select
+from ..._numerics.devices import barrier
 from ..._terms.term import Mask
 from .certificate import Scales, by_kind, certify
 from .derivative import ActiveSet, Centre
@@ -71,7 +72,8 @@ def finished(
     solved = problem.is_solved(new, solver.tolerance(new.objective, new.size))
     # A function may have no slope on its bound, as x log x has none at 0.
     guarded = ~jnp.isfinite(exact.value + jnp.sum(exact.slope))
-    accepted = found.verified & solved & ~guarded
+    # Without the barrier, the compiler repeats the certificate for each field that it selects.
+    new, guarded, accepted = barrier((new, guarded, found.verified & solved & ~guarded))
 
     # `max_steps` hands the verdict on a solve that had stalled back to the loop.
     result = RESULTS.where(

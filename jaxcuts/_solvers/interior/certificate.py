@@ -231,7 +231,7 @@ def certify(
     minorant, box = Minorant(x, report.objective - short, slope), (problem.lower, problem.upper)
 
     wide = certified_radius(scales.reach, extent(x))
-    near = jnp.maximum(eps**0.5 * extent(x), _NEAR_RADII * scales.reach)
+    near = jnp.maximum(eps**0.5 * jnp.max(jnp.abs(x)), _NEAR_RADII * scales.reach)
     room = downhill_room(slope, x, *box)
     harmless = jnp.abs(left) * jnp.minimum(room, wide) <= _HARMLESS_SHARE * tolerance / x.size
     only_rounding = jnp.all(harmless | (jnp.abs(left) <= _SLOPE_UNITS * eps * terms))

@@ -48,6 +48,10 @@ def _lengths(
     for term, old, change in zip(model.terms, point.variables, direction.changes, strict=True):
         rates = term.rates(old, change)
         primal, dual = jnp.maximum(primal, rates[0]), jnp.maximum(dual, rates[1])
+    if model.hessian is not None or not model.polyhedral:
+        # Unequal steps leave a dual residual of the Hessian times their difference. On a curved or
+        # degenerate face x converges too slowly for that to vanish.
+        primal = dual = jnp.maximum(primal, dual)
     return share / primal, share / dual
 
 
@@ -150,11 +154,13 @@ def predict_and_correct(
 
     products = [change._replace(dual=second_order * change.dual) for change in predictor.changes]
     corrector = system.refine(system.solve(system.pulls(barrier, products), known, repair))
-    share = 1 - jnp.clip(left, *_BOUNDARY_SHARES)
+    share = 1 - (jnp.clip(left, *_BOUNDARY_SHARES) if model.polyhedral else _BOUNDARY_SHARES[1])
     return Plan(_line(system, corrector, share, gap, noise), indicated(system, predictor))
 
 
-def _line(system: System, direction: Direction, share: Scalar, gap: Scalar, noise: Scalar) -> Line:
+def _line(
+    system: System, direction: Direction, share: Scalar | float, gap: Scalar, noise: Scalar
+) -> Line:
     model, point, step = system.linear.model, system.linear.point, direction.step
     primal, dual = _lengths(model, point, direction, share)
     duals, falls = [], []

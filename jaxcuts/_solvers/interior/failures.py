@@ -11,15 +11,18 @@ from ..._core.minorant import Minorant
 from ..._core.report import Scalar, Vector
 from ..._numerics.box import inside, sides
 from ..._numerics.control import only_if
-from ..._numerics.slopes import Slopes
+from ..._numerics.slopes import Rows, Slopes
+from ..._terms.term import spread
 from .certificate import Scales, balance, by_kind, has_negative_weight, violations
-from .model import Model, Point, extent
+from .model import Model, Point, beside, extent, kinks_of
 from .newton import System
 
 #: Rounding, in units in the last place.
 _UNITS = 100
 #: A sum of constraints is no evidence until it is violated by this share of their allowance.
 _VIOLATED_SHARE = 0.1
+#: A row is left out of that sum if it bears less than this times √ε of it.
+_NEGLIGIBLE = 0.1
 #: A ray is tested once x has grown by this factor, or by ε^−0.6 if that is more.
 _LEAST_TRAVEL = 1e6
 #: A step shorter than this share of x is closing in on a distant optimum.
@@ -38,10 +41,37 @@ def inconsistent(model: Model, x: Vector, scales: Scales) -> Bool[Array, ""]:
     return model.kkt.is_inconsistent(residual, allowed)
 
 
+def _summed_inequalities(system: System, k: int) -> tuple[Rows, Minorant, Vector, Vector]:
+    """The multipliers, the tangent of the sum under them, its slope's terms, and its curvature."""
+    model, point = system.linear.model, system.linear.point
+    x, slopes, eps = point.x, system.slopes, float(jnp.finfo(point.x.dtype).eps)
+    assert point.excess is not None
+    # A row that bears next to none of the sum would leave a slope that nothing cancels.
+    borne = point.duals[k] * (slopes[k].magnitudes(jnp.ones_like(x)) + jnp.abs(point.excess))
+    duals = jnp.where(borne > _NEGLIGIBLE * eps**0.5 * jnp.max(borne), point.duals[k], 0)
+
+    def total(x: Vector, levels: PyTree) -> tuple[Scalar, PyTree]:
+        swept = model.linked(x, levels, point.duals)
+        return duals @ swept.arguments[k], swept
+
+    differentiated = jax.value_and_grad(total, (0, 1), has_aux=True)
+    (value, swept), (slope, weights) = differentiated(x, point.levels)
+    value -= model.overshoot(swept, point.levels, point.duals, weights)
+    terms = slopes[k].entrywise(jnp.abs).combined(duals)
+    for j in range(len(kinks_of(model.problem.fn)), model.kinks):
+        rows = slopes[j].zeros()
+        terms += slopes[j].entrywise(jnp.abs).combined(rows + spread(jnp.abs(weights[j]), rows))
+    curvature = jnp.zeros_like(x)
+    if not model.structure.quadratic:
+        along = beside(x) / jnp.max(jnp.abs(beside(x)))
+        curvature = jax.jvp(lambda x: differentiated(x, point.levels)[1][0], (x,), (along,))[1]
+    return duals, Minorant(x, value, slope), terms, curvature
+
+
 def separated(system: System, scales: Scales) -> Bool[Array, ""]:
     """Farkas's test: whether the multipliers sum the constraints to one that no point can meet.
 
-    The sum c is convex and must be at most 0. It is positive at x, and its tangent stays so over
+    The sum is convex and must be at most 0. It is positive at x, and its tangent stays so over
     the bounds and a great distance: that over which the terms of its slope, did they not cancel,
     would change it by 1/√ε times its value.
     """
@@ -49,38 +79,28 @@ def separated(system: System, scales: Scales) -> Bool[Array, ""]:
     problem, x, eps = model.problem, point.x, float(jnp.finfo(point.x.dtype).eps)
     if len(scales.allowance) == 0:
         return jnp.asarray(False)
-    value, slope, duals, terms = jnp.zeros((), x.dtype), jnp.zeros_like(x), x[:0], system.steep
-    if (k := model.inequality) is not None and point.excess is not None:
-        # A row that bears next to none of the sum would leave a slope that nothing cancels.
-        borne = point.duals[k] * (
-            system.slopes[k].magnitudes(jnp.ones_like(x)) + jnp.abs(point.excess)
-        )  # pyright: ignore
-        duals = jnp.where(borne > eps**0.5 / 10 * jnp.max(borne), point.duals[k], 0)
 
-        def summed_rows(x: Vector, levels: PyTree) -> tuple[Scalar, PyTree]:
-            swept = model.linked(x, levels, point.duals)
-            return duals @ swept.arguments[k], swept
+    def test(_: Array) -> Bool[Array, ""]:
+        zero, equalities = jnp.zeros_like(x), model.kkt.equalities
+        duals, tangent, terms, curvature = x[:0], Minorant(x, zero[0], zero), zero, zero
+        if model.inequality is not None:
+            duals, tangent, terms, curvature = _summed_inequalities(system, model.inequality)
+        value, (slope, multipliers) = (
+            tangent.value,
+            balance(model, tangent.slope, model.on_bounds(point.duals)),
+        )
+        if multipliers is not None and problem.equality is not None and equalities is not None:
+            value += multipliers @ problem.equality(x)
+            duals = jnp.concatenate([duals, jnp.abs(multipliers)])
+            terms += equalities.entrywise(jnp.abs).combined(jnp.abs(multipliers))
+        terms += jnp.sqrt(jnp.abs(curvature)) * jnp.sqrt(jnp.abs(value))
+        far = jnp.where(terms > 0, value / (eps**0.5 * terms), 0)
+        far = jnp.maximum(far, eps ** (-1 / 3) * jnp.maximum(extent(x), scales.reach))
+        least = Minorant(x, value, slope).bound(x, problem.lower, problem.upper, far).value
+        return least > duals @ (_VIOLATED_SHARE * scales.allowance + scales.rounding)
 
-        differentiated = jax.value_and_grad(summed_rows, (0, 1), has_aux=True)
-        (value, swept), (slope, weights) = differentiated(x, point.levels)
-        value -= model.overshoot(swept, point.levels, point.duals, weights)
-    slope, multipliers = balance(model, slope, model.on_bounds(point.duals))
-    if (
-        multipliers is not None
-        and problem.equality is not None
-        and model.kkt.equalities is not None
-    ):
-        value += multipliers @ problem.equality(x)
-        duals = jnp.concatenate([duals, jnp.abs(multipliers)])
-        terms += model.kkt.equalities.entrywise(jnp.abs).combined(jnp.abs(multipliers))
-    if system.hessian is not None:
-        terms += jnp.sqrt(jnp.abs(system.hessian.diagonal() * value))
-    far = jnp.where(terms > 0, value / (eps**0.5 * terms), 0)
-    far = jnp.maximum(far, eps ** (-1 / 3) * jnp.maximum(extent(x), scales.reach))
-    least = Minorant(x, value, slope).bound(x, problem.lower, problem.upper, far).value
     violated = jnp.any(violations(model, x, point.rows) > scales.allowance + scales.rounding)
-    evident = least > duals @ (_VIOLATED_SHARE * scales.allowance + scales.rounding)
-    return violated & evident & ~has_negative_weight(point)
+    return only_if(violated & ~has_negative_weight(point), test, jnp.asarray(False))
 
 
 def is_indefinite(model: Model, hessian: Slopes | None, rounding: Vector) -> Bool[Array, ""]:

@@ -20,8 +20,9 @@ from jaxtyping import Array, Bool, PyTree
 
 from ..._core.report import Scalar, Vector
 from ..._numerics.control import only_if
-from ..._numerics.kkt import Factor
-from ..._numerics.slopes import Rows, Slopes
+from ..._numerics.factor import diagonal_of
+from ..._numerics.kkt import DenseKKT, Factor
+from ..._numerics.slopes import DenseSlopes, Rows, Slopes
 from ..._terms.term import Groups, Scaling, Variables, spread
 from .model import Levels, Model, Point, Swept, extent, has_weight, summed
 
@@ -229,12 +230,12 @@ class System:
             held = plus(held, linear.bends(jnp.zeros_like(self.steep), shifts)[0])
         if any(model.structure.nested):
             known = plus(known, linear.rises(shifts))
-        responses = [
-            scaling.response(pull, slopes.zeros() if rise is None else rise)
-            for scaling, pull, rise, slopes in zip(
-                linear.scalings, pulls, known, self.slopes, strict=True
-            )
-        ]
+        responses = []
+        for k, (scaling, slopes) in enumerate(zip(linear.scalings, self.slopes, strict=True)):
+            if pulls[k] is not None and known[k] is None:
+                responses.append(scaling.at_rest(pulls[k], slopes.zeros()))
+            else:
+                responses.append(scaling.response(pulls[k], plus(known[k], slopes.zeros())))
         force = plus(self._force(responses), held)
         if repair is not None:
             force += self.resistance(repair)
@@ -262,6 +263,13 @@ class System:
         return only_if(self.factor.ill_conditioned, correct, direction)
 
 
+def _squares(model: Model, root: Slopes) -> Vector:
+    if isinstance(root, DenseSlopes) and isinstance(model.kkt, DenseKKT):
+        # The factorisation needs the same product, so this costs nothing.
+        return diagonal_of(jnp.inner(root.matrix, root.matrix))
+    return root.squares()
+
+
 def factorise(model: Model, point: Point, damping: Vector, running: Bool[Array, ""]) -> System:
     """The equations at a point, with at least this damping."""
     linear, x = Linearisation.at(model, point), point.x
@@ -271,14 +279,13 @@ def factorise(model: Model, point: Point, damping: Vector, running: Bool[Array, 
         for scaling, each, weight in zip(linear.scalings, slopes, linear.weights, strict=True)
     ]
     gap = model.complementarity(point)
-    squares = sum(
-        (r.squares() for k, r in enumerate(roots) if k != model.bounds), jnp.zeros_like(x)
-    )
+    squares = sum(_squares(model, root) for k, root in enumerate(roots) if k != model.bounds)
     # Near a centre, a row's stiffness is its dual squared over the mean of dual × slack.
     steep = jnp.abs(point.slope) + jnp.sqrt(squares * (gap / model.degree(point)))
     terms = jnp.sum(steep * jnp.abs(x)) + gap
     rounding = _DAMPING_UNITS * float(jnp.finfo(x.dtype).eps) * steep
     rounding *= jnp.maximum(1 / extent(x), steep / jnp.where(terms > 0, terms, jnp.inf))
-    damping += rounding
+    # A variable that only the equalities hold has no stiffness of its own, and must get none.
+    damping += rounding + float(jnp.finfo(x.dtype).tiny) ** 0.8
     factor = model.kkt.factor(hessian, roots, damping, rounding, running)
     return System(linear, slopes, roots, hessian, steep, rounding, damping, factor)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from ..._core.report import Scalar, Vector
 from ..._numerics.box import inside, sides
 from ..._numerics.control import packed_while_loop, select
-from ..._numerics.slopes import Rows
+from ..._numerics.slopes import Rows, Slopes
 from ..._numerics.tied import TiedSystem
 from ..._terms.term import Face, Groups, Mask, spread
 from .certificate import Scales
@@ -72,6 +72,14 @@ class Faces(NamedTuple):
     def ties(self, swept: Swept) -> list[Rows]:
         together = zip(self.faces, self.held(), swept.arguments, strict=True)
         return [jnp.where(held, face.ties(at), 0) for face, held, at in together]
+
+    def tie_slopes(self, model: Model) -> list[Slopes | None]:
+        """Those of each term's ties, where the model's constant slopes give them."""
+        found: list[Slopes | None] = []
+        for face, held, rows in zip(self.faces, self.held(), model.slopes, strict=True):
+            slopes = None if rows is None else face.tie_slopes(rows)
+            found.append(None if slopes is None else slopes.scaled(held.astype(face.dual.dtype)))
+        return found
 
     def lagrangian(self, model: Model, swept: Swept) -> Scalar:
         duals = [face.dual for face in self.faces]
@@ -136,6 +144,18 @@ def _least(arrays: Sequence[Array], like: Array) -> Scalar:
     return jnp.min(jnp.array([jnp.inf, *map(jnp.min, arrays)], like.dtype))
 
 
+def _fixed(ties: Slopes, values: Rows, x: Vector, otherwise: Vector) -> Vector:
+    """For each variable the root of the ties that read it alone, if there are any."""
+    reads, ones = ties.entrywise(lambda entry: (entry != 0).astype(x.dtype)), jnp.ones_like(x)
+    alone = reads.along(ones) == 1
+    count = reads.combined(alone.astype(x.dtype))
+    moves = jnp.where(alone, values / jnp.where(alone, ties.along(ones), 1), 0)
+    root = x - reads.combined(moves) / jnp.maximum(count, 1)
+    # What is left of a variable that goes to zero is the rounding of that difference.
+    root = jnp.where(jnp.abs(root) <= 2 * jnp.finfo(x.dtype).eps * jnp.abs(x), 0, root)
+    return jnp.where(count > 0, root, otherwise)
+
+
 def _round(
     model: Model, point: Point, scales: Scales, running: Bool[Array, ""], old: Polished
 ) -> Polished:
@@ -150,14 +170,23 @@ def _round(
     conditions = jax.grad(on_face, has_aux=True)
     slope, ties = conditions(x)
     quadratic = model.structure.quadratic and model.polyhedral
-    if quadratic:
-        hessian, slopes = model.hessian, model.jacobian(lambda x: on_face(x)[1], x)
-    else:
-        hessian, slopes = model.jacobian(conditions, x)
+    slopes = faces.tie_slopes(model)
+    unknown = [k for k, known in enumerate(slopes) if known is None]
+
+    def wanted(x: Vector) -> tuple[Vector | None, dict[int, Rows]]:
+        slope, ties = conditions(x)
+        return None if quadratic else slope, {k: ties[k] for k in unknown}
+
+    hessian, found = model.jacobian(wanted, x) if unknown or not quadratic else (None, {})
+    hessian = model.hessian if quadratic else hessian
+    slopes = [found[k] if known is None else known for k, known in enumerate(slopes)]
     system = TiedSystem.of(model.kkt, hessian, slopes, scales.steep, scales.value, running)
     repair = None if problem.equality is None else model.kkt.repair(problem.equality(x))
     size = system.length(x) + jnp.sqrt(scales.magnitude + scales.size)
-    step, multipliers, error = system.solve(slope, ties, repair, size)
+    step, multipliers, forces, error = solved = system.solve(slope, ties, repair, size)
+    # Too many rows are held if they contradict each other. The first whose dual runs out must go.
+    run = jnp.where(system.is_inconsistent(solved, size), eps**-0.5, 0).astype(x.dtype)
+    multipliers = [each + run * force for each, force in zip(multipliers, forces, strict=True)]
     arguments, duals = _predicted(model, faces, x, step, multipliers)
 
     # Each margin is measured against its size at the iterate, where it is positive.
@@ -182,9 +211,9 @@ def _round(
     converged = (error / size if quadratic else length) <= eps ** (1 / 3)
     stuck = ~(length < _CONTRACTION * old.length)
     moved = exact = x + step
-    for each, values, held in zip(slopes, ties, faces.held(), strict=True):
-        root = each.solved(x, values, held)
-        exact = jnp.where(jnp.isnan(root), exact, root)
+    for k, (each, values) in enumerate(zip(slopes, ties, strict=True)):
+        if k != model.top:
+            exact = _fixed(each, values, x, exact)
     indefinite = old.indefinite
     if not model.structure.quadratic:
         indefinite = (old.rounds == 0) & is_indefinite(
@@ -199,7 +228,7 @@ def _round(
         rounds=old.rounds + 1,
         done=~wrong & (converged | stuck),
         verified=~wrong & converged,
-        regular=(_least(weighed, x) > doubt) & ~system.is_flat(),
+        regular=(_least(weighed, x) > eps ** (1 / 3)) & ~system.is_flat(),
         indefinite=indefinite,
     )
 

@@ -138,7 +138,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
     each variable, and the last iterate is finished on its active set.
     """
 
-    kinds: ClassVar[tuple[str, ...]] = ("minimax", "minimise", "find_point")
+    kinds: ClassVar[tuple[str, ...]] = ("minimax", "minimise", "find_point", "conic")
 
     def _first_try(self, problem: Problem, start: Start) -> Exchange | None:
         suits = suits_exchange(problem, start.x)
@@ -262,6 +262,9 @@ class PrimalDualCuts(AbstractPathSolver[State]):
 
 class Unpolished(PrimalDualCuts):
     """For an inner solve, whose answer is neither differentiated nor resumed."""
+
+    def _first_try(self, problem: Problem, start: Start) -> None:
+        return None
 
     def finish(self, problem: Problem, state: State, report: Report) -> Report:
         return report

@@ -262,11 +262,12 @@ def _cold(model: Model, survey: Survey, length: Scalar) -> tuple[Point, Scalar]:
     degree = _inner_degree(model, 0, len(kinks_of(problem.fn)))
     degree += 0 if model.top is None else jnp.sum(model.terms[model.top].degree)
     barrier = jnp.where(gap > 0, gap, 1) / jnp.maximum(degree, 1)
-    if model.inequality is not None or problem.equality is not None:
-        roomy = model.structure.affine | (length > extent(x))
-        x = inside(
-            x, problem.lower, problem.upper, jnp.where(roomy & model.structure.quadratic, length, 0)
-        )
+    if model.structure.quadratic:
+        # As in Mehrotra's start, the bounds leave room for the move that the constraints demand.
+        room = jnp.where(length > extent(x), length, 0)
+        if problem.equality is not None:
+            room = jnp.maximum(room, jnp.mean(jnp.abs(model.kkt.repair(problem.equality(x)))))
+        x = inside(x, problem.lower, problem.upper, jnp.minimum(room, length))
     return _interior(model, survey, x, barrier, length), barrier
 
 

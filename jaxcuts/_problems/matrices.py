@@ -1,0 +1,78 @@
+"""Dense and sparse matrices, as the entry points take them."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.sparse import BCOO, JAXSparse
+from jaxtyping import Array, Float, Int
+
+from .._core.report import Vector
+
+
+class _Fixed:
+    """Indices that are a part of the compiled program, so that the solver can see the pattern."""
+
+    def __init__(self, indices: Any) -> None:
+        self.array = np.asarray(indices, np.int32)
+        self._key = self.array.tobytes()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Fixed) and self._key == other._key
+
+
+class Entries(eqx.Module):
+    """A sparse matrix. Entries at the same place add up.
+
+    Attributes:
+        places: a row and a column for each value.
+    """
+
+    places: _Fixed | Int[Array, "entries 2"]
+    values: Float[Array, " entries"]
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Entries":
+        """From a matrix of SciPy's or of JAX's."""
+        if hasattr(matrix, "tocoo"):
+            entries = matrix.tocoo()
+            return cls(_Fixed(np.stack([entries.row, entries.col], 1)), entries.data, entries.shape)
+        if not isinstance(matrix, BCOO):
+            matrix = (
+                matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else BCOO.fromdense(matrix.todense())
+            )
+        if matrix.n_batch or matrix.n_dense:
+            matrix = matrix.update_layout(n_batch=0, n_dense=0)
+        # An index past the end marks padding.
+        traced = isinstance(matrix.indices, jax.core.Tracer)  # pyright: ignore
+        indices, library = (matrix.indices, jnp) if traced else (np.asarray(matrix.indices), np)
+        there = library.all(indices < np.asarray([matrix.shape], indices.dtype), axis=1)
+        indices = library.where(there[:, None], indices, 0)
+        return cls(
+            indices if traced else _Fixed(indices), jnp.where(there, matrix.data, 0), matrix.shape
+        )
+
+    @property
+    def indices(self) -> tuple[Any, Any]:
+        places = self.places.array if isinstance(self.places, _Fixed) else self.places
+        return places[:, 0], places[:, 1]
+
+    def __matmul__(self, x: Vector) -> Array:
+        rows, columns = self.indices
+        return jax.ops.segment_sum(self.values.astype(x.dtype) * x[columns], rows, self.shape[0])
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Whether this is a sparse matrix of SciPy's or of JAX's."""
+    return hasattr(matrix, "tocoo") or isinstance(matrix, JAXSparse)
+
+
+def product(matrix: Entries | Array, x: Vector) -> Array:
+    """matrix @ x, in the precision of x."""
+    return (matrix if isinstance(matrix, Entries) else matrix.astype(x.dtype)) @ x

@@ -1,0 +1,22 @@
+"""The Maros-Mészáros problems in the form that `qp` takes, for the tests and the benchmarks."""
+
+import numpy as np
+from scipy import sparse
+
+from .problems import load
+
+
+def maros_meszaros(name):
+    """The matrices, the bounds as keywords, the objective's constant, and the optimum."""
+    data = load(f"qp/{name}")
+    size, low, high = len(data["q"]), data["row_lower"], data["row_upper"]
+    square, rows = (
+        sparse.csr_matrix((data[f"{key}_val"], (data[f"{key}_row"], data[f"{key}_col"])), shape)
+        for key, shape in (("P", (size, size)), ("A", (len(low), size)))
+    )
+    equal = low == high
+    above, below = ~equal & np.isfinite(high), ~equal & np.isfinite(low)
+    inequalities = sparse.vstack([rows[above], -rows[below]]), np.r_[high[above], -low[below]]
+    matrices = square, data["q"], *inequalities, rows[equal], low[equal]
+    bounds = {"lower": data["lower"], "upper": data["upper"]}
+    return matrices, bounds, float(data["r"]), float(data["optimum"])
