@@ -7,7 +7,6 @@ docs/benchmarks.md and draws the plot there.
 import argparse
 import multiprocessing
 import os
-import pathlib
 from typing import NamedTuple
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -20,10 +19,17 @@ import jaxcuts as jc
 from tests.workloads import WORKLOADS
 
 from . import peers
-from .timing import compile_and_time, compile_times, least_times, prepared, table, time_ratios
+from .timing import (
+    DOCS,
+    compile_and_time,
+    compile_times,
+    least_times,
+    prepared,
+    table,
+    time_ratios,
+    write_section,
+)
 
-DOCS = pathlib.Path(__file__).resolve().parents[1] / "docs"
-OPENING, CLOSING = "<!-- batched -->", "<!-- end batched -->"
 MOREAU = {"ipm": "Moreau", "active_set": "Moreau, active set"}
 PEERS = ["qpax", *MOREAU.values(), "HiGHS", "Clarabel", "SLSQP"]
 ACCURACY = {"float64": 1e-6, "float32": 1e-3}
@@ -175,10 +181,7 @@ def main():
     text = report(results, largest)
     print(text)
     if arguments.write:
-        page = DOCS / "benchmarks.md"
-        before, rest = page.read_text("utf-8").split(OPENING)
-        _, after = rest.split(CLOSING)
-        page.write_text(f"{before}{OPENING}\n{text}\n{CLOSING}{after}", "utf-8")
+        write_section("benchmarks.md", "batched", text)
         draw(results, largest)
 
 

@@ -1,7 +1,10 @@
 """Timing, and tables of it."""
 
+import pathlib
 import statistics
 import time
+
+DOCS = pathlib.Path(__file__).resolve().parents[1] / "docs"
 
 
 def _rounds(calls, seconds):
@@ -66,3 +69,10 @@ def table(header, rows):
     """A Markdown table."""
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def write_section(page, name, text):
+    """Put the text between the marks of this name in a page of the manual."""
+    path, opening, closing = DOCS / page, f"<!-- {name} -->", f"<!-- end {name} -->"
+    before, rest = path.read_text("utf-8").split(opening)
+    path.write_text(f"{before}{opening}\n{text}\n{closing}{rest.split(closing)[1]}", "utf-8")
