@@ -26,14 +26,18 @@ nav:
   - Start: index.md
   - Guide:
       - choosing.md
+      - kinks.md
+      - sparsity.md
       - results.md
       - derivatives.md
       - batching.md
       - interop.md
+      - cvxpy.md
       - migrating.md
   - Problems:
       - problems/minimax.md
       - problems/minimise.md
+      - problems/qp.md
       - problems/find-point.md
       - problems/equilibrium.md
       - problems/decompose.md
