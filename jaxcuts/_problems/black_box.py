@@ -1,5 +1,7 @@
 """Two ways to describe a function to `minimise`: as a sum of terms, and by its subgradients."""
 
+import numbers
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from .._core.report import Scalar
 from .._numerics.devices import per_device
 from .._trace.closure import Closed
 from .._trace.host import call_host, read_answer
+from .._trace.several import SeveralCuts
 from .common import UserFunction, check_function
 
 
@@ -31,6 +34,7 @@ class Sum(eqx.Module):
 class _Oracle(eqx.Module):
     f: UserFunction
     host: bool = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True, default=())
 
     def __call__(self, x: PyTree, args: PyTree = None) -> Scalar:
         x = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, x)
@@ -39,8 +43,8 @@ class _Oracle(eqx.Module):
 
         def answer(leaves: list[Array]) -> tuple[Scalar, list[Array]]:
             point = eqx.combine(structure.unflatten(leaves), rest)
-            given = call_host(self.f, point, args) if self.host else self.f(point, args)
-            value, parts = read_answer(given, variables)
+            given = call_host(self.f, point, args, self.shape) if self.host else self.f(point, args)
+            value, parts = read_answer(given, variables, self.shape)
             slopes = [jnp.asarray(p).astype(v.dtype) for p, v in zip(parts, leaves, strict=True)]
             return jnp.asarray(value).astype(leaves[0].dtype), slopes
 
@@ -65,11 +69,12 @@ def _value_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     change = jnp.zeros_like(value) if change is None else change
     for slope, motion in zip(slopes, leaves_dot, strict=True):
         if motion is not None:
-            change += jnp.sum(slope * motion)
+            axes = tuple(range(value.ndim, slope.ndim))
+            change += jnp.sum(slope * jnp.broadcast_to(motion, slope.shape), axes)
     return value, change
 
 
-def oracle(f: UserFunction, host: bool = False) -> UserFunction:
+def oracle(f: UserFunction, host: bool = False, *, cuts: int | None = None) -> UserFunction:
     """Turn `f(x, args) -> (value, subgradient)` into a function that `minimise` accepts.
 
     The result is an ordinary function of `(x, args)` whose gradient in x is that subgradient, so
@@ -79,6 +84,13 @@ def oracle(f: UserFunction, host: bool = False) -> UserFunction:
         f: returns a scalar, and a subgradient shaped like x.
         host: if true, `f` is ordinary Python, and gets NumPy arrays through a callback. It must
             depend on its arguments alone, and the solution cannot be differentiated through it.
+        cuts: if given, `f` returns so many values, and subgradients stacked on a first axis. Each
+            pair makes an affine function below the convex one, and the largest value is its own.
+            `HomogeneousACCPM` uses them all, and the other solvers the highest.
     """
     check_function("f", f)
-    return _Oracle(f, bool(host))
+    if cuts is None:
+        return _Oracle(f, bool(host))
+    if isinstance(cuts, bool) or not isinstance(cuts, numbers.Integral) or cuts < 1:
+        raise ValueError(f"`cuts` must be a positive integer, but is {cuts!r}.")
+    return SeveralCuts(_Oracle(f, bool(host), (int(cuts),)))

@@ -17,13 +17,13 @@ from jaxtyping import Array, PyTree
 
 from .._core.flatten import Shapes, as_arrays, flatten, split_variables, working_dtype
 from .._core.loop import Options, Outcome
-from .._core.problem import Function
 from .._core.report import Duals, Start, Vector
 from .._core.solution import Multipliers, Solution, assemble
 from .._core.solver import AbstractSolver
 from .._numerics.box import inside
 from .._numerics.devices import vary, varying_axes
 from .._trace.closure import Closed
+from .._trace.several import SeveralCuts, WithRows
 from .._trace.structure import is_affine
 from .warm_start import WarmStart
 
@@ -209,7 +209,7 @@ class Layout:
         """The user's x from a flat vector, or from a stack of them."""
         return eqx.combine(self.shapes.unflatten(x), self._constants)
 
-    def convert(self, name: str, function: UserFunction) -> tuple[Function, Shapes]:
+    def convert(self, name: str, function: UserFunction) -> tuple[Closed, Shapes]:
         """`function` on flat vectors, as a PyTree of all that it reads, and its output's shape."""
         seen = []
 
@@ -223,7 +223,10 @@ class Layout:
             seen.append(Shapes.of(output))
             return flatten(output, self.dtype)
 
-        return Closed.of(flat_function, self.x0), seen[-1]
+        closed = Closed.of(flat_function, self.x0)
+        if isinstance(function, SeveralCuts):
+            closed = WithRows.beside(closed, self.convert(name, function.rows)[0])
+        return closed, seen[-1]
 
     def start(self, weights: Shapes | None = None) -> Start:
         """The start, from `warm_start` if there is one. `weights` is the shape of the pieces."""

@@ -25,29 +25,31 @@ class _Named:
         return self._name
 
 
-def call_host(function: Callable[[PyTree, PyTree], PyTree], x: PyTree, args: PyTree) -> PyTree:
+def call_host(
+    function: Callable[[PyTree, PyTree], PyTree], x: PyTree, args: PyTree, shape: tuple[int, ...]
+) -> PyTree:
     """`function(x, args) -> (value, subgradient)` on NumPy arrays, one instance at a time.
 
-    At a point that is not finite it is not called, and the answer is zero.
+    At a point that is not finite it is not called, and the answer is zero. `shape` is the value's.
     """
     (x_arrays, data), static = eqx.partition((x, args), eqx.is_array)
     # The callback outlives the trace, so it keeps no traced value.
     variables = jax.eval_shape(lambda tree: tree, eqx.filter(x, eqx.is_inexact_array))
-    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(variables)]
+    shapes = [jax.ShapeDtypeStruct(shape + v.shape, v.dtype) for v in jax.tree.leaves(variables)]
     dtype = jnp.result_type(*jax.tree.leaves(variables))
 
     def on_host(*arrays: PyTree) -> tuple[np.ndarray, list[np.ndarray]]:
         x, args = eqx.combine(jax.tree.map(np.array, arrays), static)
         point = jax.tree.leaves(eqx.filter(x, eqx.is_inexact_array))
         if not all(np.all(np.isfinite(leaf)) for leaf in point):
-            return np.zeros((), dtype), [np.zeros(s.shape, s.dtype) for s in shapes]
-        value, parts = read_answer(function(x, args), variables)
+            return np.zeros(shape, dtype), [np.zeros(s.shape, s.dtype) for s in shapes]
+        value, parts = read_answer(function(x, args), variables, shape)
         slopes = [np.asarray(part, s.dtype) for part, s in zip(parts, shapes, strict=True)]
         return np.asarray(value, dtype), slopes
 
     @jax.custom_jvp
     def jaxcuts_host_oracle(*arrays: PyTree) -> PyTree:
-        result = jax.ShapeDtypeStruct((), dtype), shapes
+        result = jax.ShapeDtypeStruct(shape, dtype), shapes
         return jax.pure_callback(
             _Named(on_host, function), result, *arrays, vmap_method="sequential"
         )
@@ -66,29 +68,36 @@ def call_host(function: Callable[[PyTree, PyTree], PyTree], x: PyTree, args: PyT
     return value, jax.tree.unflatten(jax.tree.structure(variables), slopes)
 
 
-def read_answer(answer: PyTree, variables: PyTree) -> tuple[PyTree, list[PyTree]]:
+def read_answer(
+    answer: PyTree, variables: PyTree, shape: tuple[int, ...]
+) -> tuple[PyTree, list[PyTree]]:
     """An oracle's value, and its subgradient's part for each leaf of `variables`, checked."""
     if not isinstance(answer, tuple | list) or len(answer) != 2:
         raise TypeError(f"An oracle must return `(value, subgradient)`, but returned {answer!r}.")
     value, subgradient = answer
-    if np.shape(value) != ():
-        raise ValueError(f"An oracle's value must be a scalar, but has shape {np.shape(value)}.")
+    if (given := _shape(value)) != shape:
+        wanted = f"a vector of {shape[0]}, one for each cut" if shape else "a scalar"
+        raise ValueError(f"An oracle's value must be {wanted}, but has shape {given}.")
     leaves, structure = jax.tree.flatten(variables)
     try:
         parts = structure.flatten_up_to(subgradient)
     except (TypeError, ValueError):
         parts = jax.tree.leaves(eqx.filter(subgradient, eqx.is_inexact_array))
-    found = [(len(part),) if _is_flat_list(part) else np.shape(part) for part in parts]
-    if found != [leaf.shape for leaf in leaves]:
+    found, wanted = list(map(_shape, parts)), [shape + leaf.shape for leaf in leaves]
+    if found != wanted:
+        stacked = " after an axis for the cuts" if shape else ""
         raise ValueError(
-            f"An oracle's subgradient must be shaped like x, {[leaf.shape for leaf in leaves]}, "
-            f"but has shape {found}."
+            f"An oracle's subgradient must be shaped like x{stacked}, {wanted}, but has shape "
+            f"{found}."
         )
     return value, parts
 
 
-def _is_flat_list(part: PyTree) -> bool:
-    return isinstance(part, list | tuple) and all(np.ndim(item) == 0 for item in part)
+def _shape(part: PyTree) -> tuple[int, ...]:
+    """As `np.shape`, which cannot take a list of traced arrays."""
+    if not isinstance(part, list | tuple):
+        return np.shape(part)
+    return (len(part), *(_shape(part[0]) if part else ()))
 
 
 def calls_host(function: Callable[[Array], PyTree], x: Float[Array, " size"]) -> bool:
