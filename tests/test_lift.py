@@ -116,6 +116,14 @@ KINKED |= {
     "Huber by difference": (lambda x, w: x * x - relu(abs(x) - w) ** 2, ONE),
     "Huber and abs": (lambda x, w: huber(x, w) + abs(x), TWO),
     "Huber of a kink": (lambda x, w: optax.huber_loss(abs(x).sum(), delta=9), ONE + ", pair 1x2"),
+    "Huber of a minimum": (
+        lambda x, w: optax.huber_loss(jnp.minimum(x.min() - w, 0), delta=9),
+        "maximum 1x6, pair 1x2, pair 1x2",
+    ),
+    "Huber past a negative shift": (
+        lambda x, w: optax.huber_loss(jnp.minimum(jnp.minimum(x, 0) + jnp.sin(-w), 0)),
+        "maximum 6x3, pair 6x2",
+    ),
     "max of Huber": (lambda x, w: huber(x, w).max(), ONE + ", maximum 1x6"),
     "masked Huber": (lambda x, w: jnp.where(MASK, huber(x, w), 0), ONE),
     "smooth L1": (lambda x, w: jnp.where(abs(x) < w, 0.5 * x**2 / w, abs(x) - w / 2), ONE),

@@ -180,7 +180,8 @@ def _respelt(sweep: _Sweep) -> Node:
         add_hinge(pieces[-1].square, pivot - points[-1].node(), 2)
     inner = [each for each in zip(pieces[1:], points, points[1:], strict=False) if each[0].square]
     # Only the threshold of a Huber loss is sure to be meant as positive.
-    if sweep.assumed and (terms or len(inner) != 1):
+    threshold = (inner[0][2] - inner[0][1]).nodes if len(inner) == 1 and not terms else []
+    if not set(sweep.assumed) <= set(threshold):
         raise Unrecognised
     for piece, start, end in inner:
         width, middle = end - start, (start + end) * 0.5
@@ -196,7 +197,10 @@ def _respelt(sweep: _Sweep) -> Node:
 
 
 def _sweeps(top: Node, offender: Node) -> list[_Sweep]:
-    """For each value before the offender through which alone `top` reads x, the earliest first."""
+    """For each value before the offender through which alone `top` reads x.
+
+    One with no kink before it is best, and otherwise the latest, which has the most known of it.
+    """
     frontier, inside, found = {top}, [], []
     while len(inside) < _MOST_NODES:
         node = max(frontier, key=lambda each: each.serial)
@@ -208,7 +212,7 @@ def _sweeps(top: Node, offender: Node) -> list[_Sweep]:
             break
         frontier = frontier - {node} | {operand for operand in node.operands if operand.moves}
         inside.append(node)
-    return found[::-1]
+    return sorted(found, key=lambda sweep: sweep.pivot.rough)
 
 
 def piecewise(offender: Node, readers: dict[Node, list[Node]]) -> Iterator[tuple[Node, Node]]:

@@ -74,6 +74,9 @@ class Reader:
             return self._call(equation, operands, origin)
         if op == "convert_element_type" and operands[0].dtype == params["new_dtype"]:
             return operands
+        if op == "reshape" and params["dimensions"] is None:
+            if operands[0].shape == params["new_sizes"]:
+                return operands[:1]
         exponent = params["y"] if op == "integer_pow" else _EXPONENTS.get(op)
         if op == "pow" and operands[0].shape == equation.outvars[0].aval.shape:
             exponent = operands[1].number
