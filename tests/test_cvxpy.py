@@ -73,7 +73,9 @@ def test_one_of_the_models_is_not_dpp():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", ["policy", *(pytest.param(n, marks=pytest.mark.slow) for n in MODELS if n != "policy")]
+)
 def test_a_model_matches_clarabel_in_value_and_gradient(name):
     problem, parameters, variable = MODELS[name]
     layer, random = from_cvxpy(problem, parameters, [variable]), np.random.default_rng(1)

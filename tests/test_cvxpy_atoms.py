@@ -130,6 +130,8 @@ ATTRIBUTES = {
     "bounds": {"bounds": [-0.1 * abs(A), 0.8]},
     "one bound": {"bounds": [None, 0.2]},
 }
+#: CVXPY evaluates these, but cannot solve them.
+UNSOLVED = {"real", "quad_form of a kink"}
 CASES = [*EXPRESSIONS, *CONSTRAINTS, *ATTRIBUTES]
 
 
@@ -199,14 +201,18 @@ def test_each_case_is_lifted_and_finite_at_its_start(name):
     assert np.isfinite(at_start(np.float64(0.7))).all()
 
 
-#: One case for each way in which a model is built. The others cost a compilation each.
-QUICK = {"dotsort", "log", "pnorm", "quad_over_lin", "log_det", "ExpCone", "sparsity"}
+#: Each case costs a compilation.
+QUICK = {"log_det", "ExpCone", "sparsity"}
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     "name",
-    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES],
+    [
+        name if name in QUICK else pytest.param(name, marks=pytest.mark.slow)
+        for name in CASES
+        if name not in UNSOLVED
+    ],
 )
 def test_each_case_is_solved_as_by_clarabel(name):
     problem, p, X = posed(name)

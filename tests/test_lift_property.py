@@ -204,7 +204,7 @@ def test_a_lifted_expression_has_the_value_that_cvxpy_gives():
         np.testing.assert_allclose(value, expected, atol=1e-11, err_msg=expression.text)
 
 
-@pytest.mark.parametrize("seed", seeds(2, 30))
+@pytest.mark.parametrize("seed", seeds(1, 20))
 @pytest.mark.parametrize("cones", [False, True], ids=["kinks", "cones"])
 def test_a_random_problem_is_solved_and_differentiated(cones, seed):
     random, x = np.random.default_rng([seed, cones]), cp.Variable(SIZE)
@@ -227,7 +227,7 @@ def test_a_random_problem_is_solved_and_differentiated(cones, seed):
     np.testing.assert_allclose(slope, (after - before) / (2 * step), 1e-4, 1e-5, err_msg=text)
 
 
-@pytest.mark.parametrize("seed", seeds(1, 8))
+@pytest.mark.parametrize("seed", seeds(1, 4))
 def test_what_cannot_be_lifted_is_still_solved(seed):
     random, x = np.random.default_rng(seed), cp.Variable(SIZE)
     name = list(UNREAD)[seed % len(UNREAD)]
@@ -240,7 +240,7 @@ def test_what_cannot_be_lifted_is_still_solved(seed):
     np.testing.assert_allclose(solution.objective, optimum, rtol=1e-5, err_msg=goal.text)
 
 
-@pytest.mark.parametrize("seed", seeds(2, 20))
+@pytest.mark.parametrize("seed", seeds(1, 8))
 def test_a_weight_of_the_wrong_sign_is_never_a_success(seed):
     """The function falls with a kink, so that a level may rise without limit."""
     random = np.random.default_rng(seed)

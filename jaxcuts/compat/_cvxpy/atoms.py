@@ -63,11 +63,11 @@ def _matmul(atom: Any, left: Array, right: Array) -> Array:
         return left @ right
 
 
-def _rows(atom: Any, x: Array, order: str = "C") -> Array:
+def _rows(atom: Any, x: Any, order: str = "C") -> Any:
     """The operand with the reduced axes last, as one."""
-    axes = tuple(range(x.ndim)) if atom.axis is None else tuple(np.atleast_1d(atom.axis).tolist())
+    axes = range(x.ndim) if atom.axis is None else (np.atleast_1d(atom.axis) % x.ndim).tolist()
     axes = axes if order == "C" else axes[::-1]
-    moved = jnp.moveaxis(x, axes, tuple(range(-len(axes), 0)))
+    moved = x.transpose([*(axis for axis in range(x.ndim) if axis not in axes), *axes])
     return moved.reshape(*moved.shape[: x.ndim - len(axes)], -1)
 
 
@@ -112,9 +112,15 @@ def _pnorm(atom: Any, x: Array) -> Array:
     return jnp.exp(jnp.log(jnp.sum(x ** float(atom.p), atom.axis)) / float(atom.p))
 
 
+def weighted_places(atom: Any) -> np.ndarray:
+    """For each geometric mean, where the entries that have a weight are in the flat operand."""
+    (operand,) = atom.args
+    places = _rows(atom, np.arange(operand.size).reshape(operand.shape), "F")
+    return places[..., np.flatnonzero(atom._keep)]
+
+
 def _geometric_mean(atom: Any, x: Array) -> Array:
-    kept = _rows(atom, x, "F")[..., np.flatnonzero(atom._keep)]
-    return jnp.exp(jnp.log(kept) @ np.array(atom.w, x.dtype))
+    return jnp.exp(jnp.log(x.ravel()[weighted_places(atom)]) @ np.array(atom.w, x.dtype))
 
 
 def _huber(atom: Any, x: Array, threshold: Any) -> Array:

@@ -15,7 +15,7 @@ import scipy.sparse
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from jaxtyping import Array
 
-from .atoms import ATOMS, SELECTIONS, WRAPS, selected
+from .atoms import ATOMS, SELECTIONS, WRAPS, selected, weighted_places
 from .matrices import symmetric
 from .terms import Constant, Term, evaluate
 from .unknowns import ZERO, Unknown, sparse_places, symmetric_places
@@ -201,6 +201,13 @@ class Model:
 
     def _operands(self, name: str, atom: Any) -> list[Term]:
         first, *others = atom.args
+        if (
+            name.startswith("GeoMean")
+            and (places := weighted_places(atom).ravel()).size < first.size
+        ):
+            # An entry that has no weight may be negative.
+            kept = self.positive(cp.vec(first, order="C")[places])
+            return [Term(lambda kept: jnp.ones(first.size, kept.dtype).at[places].set(kept), kept)]
         if name in _POSITIVE_DOMAIN:
             return [self.positive(operand) for operand in atom.args]
         if name in _DEFINITE_DOMAIN:
