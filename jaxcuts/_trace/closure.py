@@ -12,6 +12,7 @@ from jax.core import eval_jaxpr
 from jaxtyping import Array, PyTree
 
 from .._numerics.devices import axes_of, cast, per_device
+from .concrete import FEWEST_VARIABLES, Concrete, concrete
 from .sharded import kept_apart, varying_as_read
 
 
@@ -36,12 +37,14 @@ class Closed(eqx.Module):
 
     Attributes:
         ranges: `range_of` each constant, taken before a NumPy array becomes a traced one.
+        known: by their places, the constants that may show a sparsity pattern.
     """
 
     jaxpr: Any = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
     consts: list[Array]
     ranges: tuple[tuple[float, float], ...] = eqx.field(static=True)
+    known: tuple[tuple[int, Concrete], ...] = eqx.field(static=True, default=())
 
     @classmethod
     def of(cls, function: Callable[[PyTree], PyTree], x: PyTree) -> "Closed":
@@ -52,14 +55,21 @@ class Closed(eqx.Module):
         count = len(traced.consts)
         opened = jax.make_jaxpr(lambda consts, leaves: eval_jaxpr(jaxpr, consts[:count], *leaves))
         ranges = tuple(map(range_of, [*traced.consts, *consts[count:]]))
-        return cls(
-            opened(consts, jax.tree.leaves(x)).jaxpr, jax.tree.structure(like), consts, ranges
-        )
+        leaves, known = jax.tree.leaves(x), ()
+        if sum(map(jnp.size, leaves)) >= FEWEST_VARIABLES:
+            known = tuple((k, c) for k, c in enumerate(map(concrete, traced.consts)) if c)
+        return cls(opened(consts, leaves).jaxpr, jax.tree.structure(like), consts, ranges, known)
+
+    @property
+    def operands(self) -> list[Any]:
+        """The constants, with those that are `known` as NumPy arrays, which a trace can read."""
+        known = {place: each.entries for place, each in self.known}
+        return [known.get(place, const) for place, const in enumerate(self.consts)]
 
     def __call__(self, x: PyTree) -> Any:
         def as_traced(*arrays: Array) -> list[Array]:
             types = [axes_of(atom.aval) for atom in self.jaxpr.invars]
             return eval_jaxpr(self.jaxpr, [], *map(cast, arrays, types))
 
-        results = per_device(as_traced, *self.consts, *jax.tree.leaves(x))
+        results = per_device(as_traced, *self.operands, *jax.tree.leaves(x))
         return jax.tree.unflatten(self.structure, results)

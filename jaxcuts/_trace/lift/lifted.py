@@ -63,7 +63,7 @@ class Lifted(eqx.Module):
         - `"maximum"`, `"largest"` and `"norm"`: an array of shape `(branches, groups)`.
         - `"eigenvalue"`: symmetric matrices, of shape `(groups, branches, branches)`.
         """
-        inputs = *self.function.consts, *jax.tree.leaves(x)
+        inputs = *self.function.operands, *jax.tree.leaves(x)
         results = per_device(lambda *arrays: self.program(arrays, level), *inputs)
         return jax.tree.unflatten(self.function.structure, results)
 
