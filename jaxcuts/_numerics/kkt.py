@@ -14,9 +14,9 @@ from .factor import Square, cho_solve, diagonal_of, semidefinite_root, upper_fac
 from .slopes import DenseSlopes, DiagonalSlopes, Rows, Slopes, Vector
 
 #: A pivot below this many times its rounding error sends the factorisation to QR.
-_SOUND_PIVOT = 10.0
+SOUND_PIVOT = 10.0
 #: A direction is flat if its pivot is less than this many times the damping.
-_FLAT_PIVOT = 100.0
+FLAT_PIVOT = 100.0
 #: Relative to the diagonal, the least shift that the QR factorisation can resolve: ε to this power.
 _LEAST_SHIFT_POWER = 1.75
 
@@ -105,7 +105,7 @@ class DenseFactor(Factor):
     def shifted(self) -> "DenseFactor":
         upper = jnp.triu(self.upper)
         matrix = upper.T @ upper
-        shift = _SOUND_PIVOT * len(matrix) * jnp.finfo(matrix.dtype).eps * diagonal_of(matrix)
+        shift = SOUND_PIVOT * len(matrix) * jnp.finfo(matrix.dtype).eps * diagonal_of(matrix)
         return replace(self, upper=upper_factor(matrix + jnp.diag(shift)))
 
 
@@ -178,7 +178,7 @@ class DenseKKT(KKTSolver):
             matrix = self.restricted(self.restricted(matrix).T) + identity * fixed[None, :]
             total, damping = total @ shares + fixed, damping @ shares
         upper = upper_factor(matrix)
-        sound = diagonal_of(upper) ** 2 > _SOUND_PIVOT * size**0.5 * eps * total
+        sound = diagonal_of(upper) ** 2 > SOUND_PIVOT * size**0.5 * eps * total
         ill_conditioned = running & ~jnp.all(sound)
 
         def by_qr(_: tuple[Square, Array]) -> tuple[Square, Array]:
@@ -196,5 +196,5 @@ class DenseKKT(KKTSolver):
             return jnp.linalg.qr(stacked, mode="r"), convex
 
         upper, convex = only_if(ill_conditioned, by_qr, (upper, jnp.asarray(True)))
-        flat = jnp.any(diagonal_of(upper) ** 2 < _FLAT_PIVOT * damping)
+        flat = jnp.any(diagonal_of(upper) ** 2 < FLAT_PIVOT * damping)
         return DenseFactor(ill_conditioned, flat, convex, solver=self, upper=upper)

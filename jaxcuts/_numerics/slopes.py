@@ -109,7 +109,7 @@ class DenseSlopes(Slopes):
         reads = (self.matrix != 0).astype(x.dtype)
         alone = (held.ravel() & (jnp.sum(reads, axis=0) == 1))[None, :] & (self.matrix != 0)
         moves = values.reshape(1, -1) / jnp.where(alone, self.matrix, 1)
-        return _root(x, jnp.max(jnp.where(alone, moves, -jnp.inf), axis=1))
+        return root_after(x, jnp.max(jnp.where(alone, moves, -jnp.inf), axis=1))
 
 
 class DiagonalSlopes(Slopes):
@@ -146,10 +146,10 @@ class DiagonalSlopes(Slopes):
 
     def solved(self, x: Vector, values: Rows, held: Bool[Array, "*rows"]) -> Vector:
         alone = held & (self.entries != 0)
-        return _root(x, jnp.where(alone, values / jnp.where(alone, self.entries, 1), -jnp.inf))
+        return root_after(x, jnp.where(alone, values / jnp.where(alone, self.entries, 1), -jnp.inf))
 
 
-def _root(x: Vector, move: Vector) -> Vector:
+def root_after(x: Vector, move: Vector) -> Vector:
     """x − move, which is zero if it is only their rounding, and NaN where the move is infinite."""
     rounding = 2 * jnp.finfo(x.dtype).eps * jnp.abs(x)
     root = jnp.where(jnp.abs(x - move) <= rounding, 0, x - move)

@@ -8,6 +8,7 @@ from jaxtyping import Array, PyTree
 
 from ..._core.problem import Problem
 from ..._core.report import Vector
+from ..._numerics.banded_kkt import BandedKKT
 from ..._numerics.box import pinned
 from ..._numerics.kkt import DenseKKT, KKTSolver
 from ..._numerics.slopes import DenseSlopes, DiagonalSlopes
@@ -17,8 +18,10 @@ from ..._terms.kinds import term_for
 from ..._terms.maximum import Maximum
 from ..._terms.term import Groups, Term
 from ..._trace.derivatives import gradients
+from ..._trace.sparsity import sparse_slopes_of
 from ..._trace.structure import reads
 from .model import Levels, Model, Structure, kinks_of, outputs
+from .sparsity import sparsity_of
 
 
 def model_of(problem: Problem, x: Vector, *, levelled: bool = False) -> Model:
@@ -35,6 +38,7 @@ def model_of(problem: Problem, x: Vector, *, levelled: bool = False) -> Model:
         return len(terms) - 1
 
     (pieces, rows), lower, upper = outputs(problem, x, level), problem.lower, problem.upper
+    banded = sparsity_of(problem, x).banded
     model = Model(
         problem=problem,
         kinks=len(kinks),
@@ -42,20 +46,21 @@ def model_of(problem: Problem, x: Vector, *, levelled: bool = False) -> Model:
         inequality=None if rows is None else added(Inequality.of(rows)),
         bounds=None if lower is None and upper is None else added(Bounds.of(x, lower, upper)),
         terms=tuple(terms),
-        kkt=_kkt_solver(problem, x),
+        kkt=_kkt_solver(problem, x, banded),
         structure=Structure((), (), True, False, False),
         slopes=(None,) * len(terms),
         hessian=None,
+        banded=banded,
     )
     return _with_constants(model, x, tuple(levels))
 
 
-def _kkt_solver(problem: Problem, x: Vector) -> KKTSolver:
+def _kkt_solver(problem: Problem, x: Vector, banded: bool) -> KKTSolver:
     both = problem.lower is not None and problem.upper is not None
-    equalities = None
-    if problem.equality is not None:
-        equalities = DenseSlopes.of(gradients(problem.equality, x).T)
-    return DenseKKT.of(equalities, pinned(x, problem.lower, problem.upper) if both else None)
+    fixed, equality = pinned(x, problem.lower, problem.upper) if both else None, problem.equality
+    if banded:
+        return BandedKKT.of(equality and sparse_slopes_of(equality, x, strict=True), fixed)
+    return DenseKKT.of(equality and DenseSlopes.of(gradients(equality, x).T), fixed)
 
 
 def _structure(model: Model, x: Vector, levels: Levels) -> Structure:

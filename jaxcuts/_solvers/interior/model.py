@@ -17,11 +17,13 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._core.problem import Function, Problem
 from ..._core.report import Scalar, Vector
+from ..._numerics.banded_kkt import BandedKKT
 from ..._numerics.kkt import DenseKKT, KKTSolver
 from ..._numerics.slopes import Slopes
 from ..._terms.term import Groups, Term, Variables, inner
 from ..._trace.derivatives import slopes_of
 from ..._trace.lift import Kink, Lifted
+from ..._trace.sparsity import sparse_slopes_of
 
 #: From a kink's place among the terms and its arguments, its level.
 Level = Callable[[int, PyTree], Groups]
@@ -129,6 +131,7 @@ class Model(eqx.Module):
         top: the place of the maximum of the pieces, if there is one. Likewise the next two.
         slopes: for each term, those of its rows if they are constant.
         hessian: that of the Lagrangian, if it is constant and not zero.
+        banded: whether derivatives are sparse, for a `KKTSolver` that is banded.
     """
 
     problem: Problem
@@ -141,6 +144,7 @@ class Model(eqx.Module):
     structure: Structure = eqx.field(static=True)
     slopes: tuple[Slopes | None, ...]
     hessian: Slopes | None
+    banded: bool = eqx.field(static=True, default=False)
 
     def on(self, problem: Problem | None) -> "Model":
         """The model of the same problem. A loop carries it with `None`, and so without the data."""
@@ -163,7 +167,7 @@ class Model(eqx.Module):
 
     def spring_solver(self) -> KKTSolver:
         """A `KKTSolver` with no equalities and no pinned variables, for which springs stand in."""
-        return DenseKKT.of(None, None)
+        return (BandedKKT if self.banded else DenseKKT).of(None, None)
 
     def sweep(self, x: Vector, level: Level) -> Swept:
         """Evaluate the functions, with the inner kinks first."""
@@ -264,7 +268,7 @@ class Model(eqx.Module):
 
     def jacobian(self, function: Callable[[Vector], PyTree], x: Vector) -> PyTree:
         """The `Slopes` of each output, in the form that `kkt` takes."""
-        return slopes_of(function, x)
+        return (sparse_slopes_of if self.banded else slopes_of)(function, x)
 
     def row_slopes(self, x: Vector, levels: Levels, shares: Sequence[Any]) -> tuple[Slopes, ...]:
         """The slopes of each term's rows, where the levels move with these shares."""

@@ -1,0 +1,219 @@
+"""The banded `KKTSolver`, against NumPy's dense algebra and against Clarabel."""
+
+import re
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcuts as jc
+from jaxcuts._core.problem import Problem
+from jaxcuts._numerics import band
+from jaxcuts._numerics.banded_kkt import BandedKKT
+from jaxcuts._problems.choice import lifted
+from jaxcuts._solvers.interior.sparsity import describe_sparsity
+from jaxcuts._trace.closure import Closed
+from jaxcuts._trace.sparsity import sparse_slopes_of
+
+TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
+
+
+@pytest.mark.parametrize("form", [band.Sequential, band.Cyclic])
+@pytest.mark.parametrize(("size", "width"), [(2, 1), (13, 1), (23, 4), (7, 6)])
+def test_a_band_is_solved_and_has_the_inertia_of_its_matrix(form, size, width):
+    random = np.random.default_rng(size)
+    matrix = np.triu(np.tril(random.normal(size=(size, size)), width), 1)
+    matrix = matrix + matrix.T + np.diag(random.choice([-4.0, 4.0], size) * width)
+    diagonals = np.stack([np.pad(np.diag(matrix, k), (0, k)) for k in range(width + 1)])
+    target = random.normal(size=size)
+    found, pivots = jax.jit(lambda d: ((f := form.of(d)).solve(target), f.pivots))(diagonals)
+    np.testing.assert_allclose(found, np.linalg.solve(matrix, target), atol=1e-13)
+    assert np.sum(pivots < 0) == np.sum(np.linalg.eigvalsh(matrix) < 0)
+
+
+SIZE = 64
+SHUFFLE = np.random.default_rng(0).permutation(SIZE)
+PINNED = np.arange(SIZE) % 17 == 3
+
+
+def chain(x):
+    return x[SHUFFLE[::2]][1:] - 0.9 * x[SHUFFLE[::2]][:-1] - x[SHUFFLE[1::2]][1:]
+
+
+#: A smooth function, some rows and some equalities.
+SYSTEMS = {
+    "shuffled chain": (lambda x: x @ x, lambda x: jnp.diff(x[SHUFFLE]), chain),
+    "border": (
+        lambda x: jnp.sum((x[:-1] - x[-1]) ** 2) + jax.nn.logsumexp(x) + x[-1] ** 2,
+        lambda x: jnp.append(jnp.diff(x[:-1]) + x.mean(), x.sum()),
+        lambda x: jnp.stack([x @ jnp.arange(SIZE, dtype=float), x[0] - x[-2]]),
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "in_sequence"), [("shuffled chain", True), ("shuffled chain", False), ("border", True)]
+)
+def test_the_equations_are_those_of_the_dense_matrices(name, in_sequence, monkeypatch):
+    monkeypatch.setattr(band, "runs_in_sequence", lambda: in_sequence)
+    smooth, rows, equality = SYSTEMS[name]
+    random, every = np.random.default_rng(1), (jax.grad(smooth), rows, equality)
+    x, force, damping = *random.normal(size=(2, SIZE)), np.full(SIZE, 1e-13)
+    hessian, root, matrix = map(np.asarray, jax.jit(lambda x: [jax.jacfwd(f)(x) for f in every])(x))
+    weights, residual = 10 ** random.uniform(-2, 2, len(root)), random.normal(size=len(matrix))
+
+    @jax.jit
+    def solve(x):
+        hessian, root, equalities = (sparse_slopes_of(f, x, strict=True) for f in every)
+        kkt = BandedKKT.of(equalities, jnp.asarray(PINNED))
+        factor = kkt.factor(hessian, [root.scaled(weights)], damping, damping, jnp.asarray(True))
+        return factor.solve(force), kkt.repair(residual), kkt.multipliers(force)
+
+    step, repair, multipliers = map(np.asarray, solve(x))
+    free, root = ~PINNED, weights[:, None] * root
+    stiffness, matrix = (hessian + root.T @ root)[free][:, free], matrix[:, free]
+    saddle = np.block([[stiffness, matrix.T], [matrix, np.zeros((len(matrix),) * 2)]])
+    expected = np.linalg.solve(saddle, np.pad(force[free], (0, len(matrix))))[: free.sum()]
+    np.testing.assert_allclose(step[free], expected, atol=1e-7)
+    np.testing.assert_allclose(repair[free], -np.linalg.pinv(matrix) @ residual, atol=1e-11)
+    np.testing.assert_allclose(multipliers, -force[free] @ np.linalg.pinv(matrix), atol=1e-11)
+    assert not step[PINNED].any() and not repair[PINNED].any()
+
+
+def test_repeated_equalities_are_inconsistent_only_if_they_differ():
+    @jax.jit
+    def judge(offset):
+        def equality(x):
+            return jnp.append(chain(x) - 1, 2 * (chain(x)[4] - 1) - (chain(x)[5] - 1) + offset)
+
+        x = jnp.zeros(SIZE)
+        kkt, residual = BandedKKT.of(sparse_slopes_of(equality, x), None), equality(x)
+        left = jnp.max(jnp.abs(equality(kkt.repair(residual))))
+        return kkt.is_inconsistent(residual, jnp.full_like(residual, 1e-9)), left
+
+    inconsistent, left = judge(0.0)
+    assert not inconsistent and left < 1e-12
+    assert judge(1e-6)[0] and judge(3.0)[0]
+
+
+def test_convexity_is_judged_with_the_border_and_on_the_equalities():
+    @jax.jit
+    def judge(first, mean):
+        def function(x):
+            return x[1:] @ x[1:] + first * x[0] ** 2 + mean * SIZE * x.mean() ** 2
+
+        x = jnp.zeros(SIZE)
+        hessian, shift = sparse_slopes_of(jax.grad(function), x), jnp.full(SIZE, 1e-6)
+        equalities = None, sparse_slopes_of(lambda x: x.sum()[None], x)
+        return [BandedKKT.of(each, None).is_convex(hessian, shift) for each in equalities]
+
+    assert list(map(bool, judge(1.0, -0.9))) == [True, True]
+    assert list(map(bool, judge(1.0, -1.1))) == [False, True]
+    assert list(map(bool, judge(-1.0, 0.0))) == [False, False]
+
+
+def denoising(x, y):
+    return 0.5 * jnp.sum((x - y) ** 2) + jnp.abs(jnp.diff(x)).sum()
+
+
+def signal():
+    random = np.random.default_rng(0)
+    return np.repeat(random.normal(size=10), 20) + 0.3 * random.normal(size=200)
+
+
+def denoised(y):
+    x = cp.Variable(len(y))
+    cp.Problem(cp.Minimize(cp.sum_squares(x - y) / 2 + cp.tv(x))).solve(cp.CLARABEL, **TIGHT)
+    return x.value
+
+
+def test_denoising_and_its_gradient():
+    y, weights = signal(), np.cos(np.arange(200))
+
+    def loss(y):
+        x = jc.minimise(denoising, jnp.zeros(200), y).x
+        return weights @ x, x
+
+    gradient, x = jax.jit(jax.grad(loss, has_aux=True))(y)
+    np.testing.assert_allclose(x, expected := denoised(y), atol=1e-7)
+    # Each constant stretch moves with the mean of its data.
+    stretches = np.cumsum(np.abs(np.diff(expected, prepend=expected[0])) > 1e-6)
+    means = np.bincount(stretches, weights) / np.bincount(stretches)
+    np.testing.assert_allclose(gradient, means[stretches], atol=1e-9)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-7), (np.float32, 1e-4)])
+def test_a_controller_whose_states_and_inputs_are_separate_leaves(dtype, error):
+    random = np.random.default_rng(0)
+    a = 0.98 * np.linalg.qr(random.normal(size=(4, 4)))[0]
+    b, first = random.normal(size=(4, 2)) / 2, 2 * random.normal(size=4)
+
+    def dynamics(plan, plant):
+        a, b, first = plant
+        before = jnp.concatenate([first[None], plan["states"][:-1]])
+        return plan["states"] - jax.vmap(lambda s, u: a @ s + b @ u)(before, plan["inputs"])
+
+    solution = jc.minimise(
+        lambda plan, _: jnp.sum(plan["states"] ** 2) + 0.1 * jnp.sum(plan["inputs"] ** 2),
+        {"states": np.zeros((30, 4), dtype), "inputs": np.zeros((30, 2), dtype)},
+        tuple(each.astype(dtype) for each in (a, b, first)),
+        equality=dynamics,
+        lower={"states": -6.0, "inputs": -0.5},
+        upper={"states": 6.0, "inputs": 0.5},
+    )
+    states, inputs = cp.Variable((30, 4)), cp.Variable((30, 2))
+    moves = states == cp.vstack([first[None], states[:-1]]) @ a.T + inputs @ b.T
+    cost = cp.Minimize(cp.sum_squares(states) + 0.1 * cp.sum_squares(inputs))
+    cp.Problem(cost, [moves, cp.abs(states) <= 6, cp.abs(inputs) <= 0.5]).solve(
+        cp.CLARABEL, **TIGHT
+    )
+    np.testing.assert_allclose(solution.x["inputs"], inputs.value, atol=error)
+    np.testing.assert_allclose(solution.multipliers.equality, moves.dual_value, atol=100 * error)
+
+
+def test_a_budget_only_shifts_the_denoised_signal():
+    y = signal()
+    solution = jc.minimise(denoising, jnp.zeros(200), y, equality=lambda x, _: x.mean() - 1)
+    np.testing.assert_allclose(solution.x, denoised(y) - y.mean() + 1, atol=1e-7)
+
+
+def description(function, size):
+    def traced(x, data):
+        fn = Closed.of(lambda x: function(x, data)[None], x)
+        found.append(describe_sparsity(lifted(Problem("minimise", fn), x), x))
+
+    found, like = [], jax.ShapeDtypeStruct((size,), float)
+    jax.eval_shape(traced, like, like)
+    return found[0]
+
+
+def image_variation(x, y):
+    image = x.reshape(20, 30)
+    return jnp.sum((x - y) ** 2) + sum(jnp.abs(jnp.diff(image, axis=k)).sum() for k in (0, 1))
+
+
+@pytest.mark.parametrize(
+    ("function", "size", "expected"),
+    [
+        (denoising, 20, "a dense matrix: no pattern is looked for"),
+        (denoising, 20_000, "a band: .* bandwidth of 1\\."),
+        (lambda x, y: denoising(x, y) + jnp.abs(x[0] - x[-1]), 200, "a band: .* bandwidth of 2\\."),
+        (lambda x, y: denoising(x, y) + x.sum() ** 2, 200, "a band: .* of 1 and a dense border"),
+        (image_variation, 600, "a band: .* bandwidth of 2[01]\\."),
+        (lambda x, y: denoising(x.cumsum(), y), 200, "a dense matrix: .* `cumsum`"),
+    ],
+)
+def test_the_choice_is_described(function, size, expected):
+    assert re.search(expected, description(function, size))
+
+
+def test_a_wide_pattern_past_the_limit_is_refused():
+    ends = np.random.default_rng(0).integers(0, 30_000, (2, 90_000))
+    with pytest.raises(ValueError, match="too wide.*ScaledSupergradient"):
+        jc.minimise(
+            lambda x, _: x @ x + jnp.abs(x[ends[0]] - x[ends[1]]).sum(),
+            np.zeros(30_000),
+            solver=jc.PrimalDualCuts(),
+        )
