@@ -44,7 +44,7 @@ class Closed(eqx.Module):
     structure: Any = eqx.field(static=True)
     consts: list[Array]
     ranges: tuple[tuple[float, float], ...] = eqx.field(static=True)
-    known: tuple[tuple[int, Concrete], ...] = eqx.field(static=True, default=())
+    known: tuple[tuple[int, Concrete], ...] = eqx.field(static=True, default=(), kw_only=True)
 
     @classmethod
     def of(cls, function: Callable[[PyTree], PyTree], x: PyTree) -> "Closed":
@@ -58,7 +58,9 @@ class Closed(eqx.Module):
         leaves, known = jax.tree.leaves(x), ()
         if sum(map(jnp.size, leaves)) >= FEWEST_VARIABLES:
             known = tuple((k, c) for k, c in enumerate(map(concrete, traced.consts)) if c)
-        return cls(opened(consts, leaves).jaxpr, jax.tree.structure(like), consts, ranges, known)
+        return cls(
+            opened(consts, leaves).jaxpr, jax.tree.structure(like), consts, ranges, known=known
+        )
 
     @property
     def operands(self) -> list[Any]:
