@@ -5,7 +5,7 @@
     python -m benchmarks.soak --solver ProximalACCPM --entry minimise --first 17 --count 1
 
 The table goes to standard output, and each fault to standard error.
-It exits with 1 after any false success, false bound, false verdict, NaN or hang.
+It exits with 1 after any false success, false bound, false verdict, false derivative, NaN or hang.
 """
 
 import argparse
@@ -16,8 +16,7 @@ import sys
 import time
 from typing import NamedTuple
 
-# Compiling is half of the work, and each process has one core.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# Each process has one core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
@@ -27,10 +26,12 @@ import jaxcuts as jc
 from tests import planted
 from tests.planted.family import result_name
 
-KINDS = ("false success", "false bound", "false verdict", "NaN")
+KINDS = ("false success", "false bound", "false verdict", "false derivative", "NaN")
 BATCH = 16
 #: A case that takes this many seconds for each thousand problems, or for fewer, counts as a hang.
 PATIENCE = 600
+#: The solvers whose derivative of x is checked. "default" leaves the choice to the entry point.
+DIFFERENTIATED = ("default", "PrimalDualCuts", "TranslationalCuts", "ProximalACCPM")
 
 
 class Case(NamedTuple):
@@ -51,12 +52,20 @@ CASES = [
     Case("minimax", "ScaledSupergradient", planted.Minimax(3, coercive=True), 96, 300),
     Case("minimax", "ProximalACCPM", planted.Minimax(), 480),
     Case("minimax", "HomogeneousACCPM", planted.Minimax(), 320),
+    Case("minimise", "default", planted.Minimise(), 960),
+    Case("minimise", "default", planted.Kinked(), 960),
+    Case("minimise", "default", planted.Kinked(8, constrained=False), 480),
+    Case("minimise", "default", planted.Norms(), 480),
+    Case("minimise", "default", planted.Norms(constrained=False), 480),
+    Case("minimise", "ProximalACCPM", planted.Kinked(), 480),
+    Case("minimise", "ProximalACCPM", planted.Norms(constrained=False), 320),
     Case("minimise", "ProximalACCPM", planted.Minimise(), 960),
     Case("minimise", "ProximalACCPM", planted.Minimise(8, constrained=False), 480),
     Case("minimise", "HomogeneousACCPM", planted.Minimise(), 320),
     Case("minimise", "CentreOfGravity", planted.Minimise(2), 320),
     Case("minimise", "SmoothedRadial", planted.Minimise(3), 160),
     Case("minimise", "RadialSubgradient", planted.Minimise(3), 96, 500),
+    Case("find_point", "default", planted.FindPoint(), 640),
     Case("find_point", "ProximalACCPM", planted.FindPoint(), 640),
     Case("find_point", "HomogeneousACCPM", planted.FindPoint(), 320),
     Case("find_point", "CentreOfGravity", planted.FindPoint(2), 160),
@@ -71,6 +80,7 @@ CASES = [
 
 class Tally(NamedTuple):
     results: collections.Counter
+    trusted: int | None
     steps: list[int]
     faults: list[tuple[str, planted.Traits]]
     misses: list[tuple[str, planted.Traits]]
@@ -81,26 +91,43 @@ def run(case, dtype, seeds, draw):
     """Solve the problems of these seeds, a batch at a time."""
     began = time.perf_counter()
     jax.config.update("jax_enable_x64", dtype == "float64")
-    solver = getattr(jc, case.solver)()
-    rtol = float(solver.relative_tolerance(dtype))
+    family, solver = case.family, None if case.solver == "default" else getattr(jc, case.solver)()
+    # A default may fall back on the cutting planes, whose tolerance is the loosest.
+    rtol = float((solver or jc.ProximalACCPM()).relative_tolerance(dtype))
     options = {"solver": solver, "max_steps": case.max_steps, "throw": False}
-    solve = jax.jit(jax.vmap(lambda data: case.family.solve(data, **options)))
-    results, steps, faults, misses = collections.Counter(), [], [], []
+
+    def motion(data, seed):
+        return family.motion(data, seed) if case.solver in DIFFERENTIATED else None
+
+    @jax.jit
+    @jax.vmap
+    def solve(data, change):
+        if change is None:
+            return None, family.solve(data, **options)
+        return family.differentiate(data, change, **options)
+
+    results, steps, faults, misses, trusted = collections.Counter(), [], [], [], None
     for first in range(0, len(seeds), BATCH):
         traits = [draw(seed) for seed in seeds[first : first + BATCH]]
-        problems = [case.family.make(each, dtype) for each in traits]
-        padded = problems + problems[:1] * (BATCH - len(problems))
-        solutions = jax.device_get(solve(jax.tree.map(lambda *rows: np.stack(rows), *padded)))
+        problems = [family.make(each, dtype) for each in traits]
+        motions = [motion(data, each.seed) for each, data in zip(traits, problems, strict=True)]
+        inputs = [(data, move and move[0]) for data, move in zip(problems, motions, strict=True)]
+        inputs += inputs[:1] * (BATCH - len(inputs))
+        outputs = jax.device_get(solve(*jax.tree.map(lambda *rows: np.array(rows, dtype), *inputs)))
         for index, (each, data) in enumerate(zip(traits, problems, strict=True)):
-            solution = jax.tree.map(lambda leaf, index=index: leaf[index, ...], solutions)
+            slope, solution = jax.tree.map(lambda leaf, index=index: leaf[index, ...], outputs)
             name = result_name(solution.result)
             results[name] += 1
             steps.append(int(solution.stats.steps))
-            faults += [(fault, each) for fault in case.family.faults(data, solution, rtol)]
+            found = family.faults(data, solution, rtol)
+            if motions[index] is not None:
+                trusted = (trusted or 0) + int(solution.derivative_trusted)
+                found += family.derivative_faults(data, solution, slope, motions[index][1])
+            faults += [(fault, each) for fault in found]
             if name != "success":
                 misses.append((f"{name} at step {steps[-1]}, gap {solution.gap:.1e}", each))
     jax.clear_caches()
-    return Tally(results, steps, faults, misses, time.perf_counter() - began)
+    return Tally(results, trusted, steps, faults, misses, time.perf_counter() - began)
 
 
 def _arguments():
@@ -108,6 +135,8 @@ def _arguments():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=formatter)
     parser.add_argument("--solver", nargs="+", choices=sorted({case.solver for case in CASES}))
     parser.add_argument("--entry", nargs="+", choices=sorted({case.entry for case in CASES}))
+    families = sorted({type(case.family).__name__ for case in CASES})
+    parser.add_argument("--family", nargs="+", choices=families, default=families)
     dtypes = ["float64", "float32"]
     parser.add_argument("--dtype", nargs="+", choices=dtypes, default=dtypes)
     parser.add_argument("--count", type=int, help="problems for each row, in place of its own")
@@ -123,9 +152,10 @@ def _arguments():
         for case in CASES
         if case.solver in (arguments.solver or [case.solver])
         and case.entry in (arguments.entry or [case.entry])
+        and type(case.family).__name__ in arguments.family
     ]
     if not cases:
-        parser.error("none of these solvers serves any of these entry points")
+        parser.error("no row has one of these solvers, entry points and families")
     return arguments, cases
 
 
@@ -136,30 +166,31 @@ def main():
         for case in cases
         for dtype in arguments.dtype
     ]
-    print(
-        "| entry point | solver | variables | dtype | problems | success | other endings |", end=""
-    )
-    print(" median steps | faults | seconds |\n|---|---|---|---|---|---|---|---|---|---|")
+    columns = ["entry point", "solver", "family", "variables", "dtype", "problems", "success"]
+    columns += ["other endings", "trusted derivatives", "median steps", "faults", "seconds"]
+    print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
     kinds, total, broken = collections.Counter(), 0, 0
-    draw = planted.Traits.valley if arguments.valleys else planted.Traits.draw
+    draw = planted.Traits.valley if arguments.valleys else planted.Traits.awkward
     with multiprocessing.get_context("spawn").Pool(arguments.processes) as pool:
         waiting = [pool.apply_async(run, (*job, draw)) for job in jobs]
         for (case, dtype, seeds), outcome in zip(jobs, waiting, strict=True):
             size = getattr(case.family, "size", "")
-            row = f"| {case.entry} | {case.solver} | {size} | {dtype} | {len(seeds)} |"
+            cells = case.entry, case.solver, type(case.family).__name__, size, dtype, len(seeds)
+            row = f"| {' | '.join(map(str, cells))} |"
             label = f"{case.entry}, {case.solver}, {case.family}, {dtype}"
             try:
                 tally = outcome.get(PATIENCE * max(1, len(seeds) / 1000))
             except Exception as error:  # The other rows are still worth having.
                 hung = isinstance(error, multiprocessing.TimeoutError)
-                print(f"{row} | {'hang' if hung else 'error'} | | | |", flush=True)
+                print(f"{row} | {'hang' if hung else 'error'} | | | | |", flush=True)
                 print(f"{label}: {error!r}", file=sys.stderr)
                 broken += 1
                 continue
             success = tally.results.pop("success", 0) / len(seeds)
             others = ", ".join(f"{count} {name}" for name, count in tally.results.most_common())
+            trusted = "" if tally.trusted is None else f"{tally.trusted / len(seeds):.1%}"
             print(
-                f"{row} {success:.1%} | {others} | {np.median(tally.steps):.0f} |"
+                f"{row} {success:.1%} | {others} | {trusted} | {np.median(tally.steps):.0f} |"
                 f" {len(tally.faults)} | {tally.seconds:.0f} |",
                 flush=True,
             )

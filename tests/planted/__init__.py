@@ -8,6 +8,7 @@ wherever the optimality conditions need them to cancel, so the optimum is exact 
 from .blocks import Decompose
 from .cones import Conic
 from .family import Family, Traits
+from .kinks import Kinked, Norms
 from .monotone import Equilibrium
 from .pieces import FindPoint, Minimax, Minimise, OneHessian
 
@@ -17,8 +18,10 @@ __all__ = [
     "Equilibrium",
     "Family",
     "FindPoint",
+    "Kinked",
     "Minimax",
     "Minimise",
+    "Norms",
     "OneHessian",
     "Traits",
 ]

@@ -13,6 +13,9 @@ import jaxcuts as jc
 HONEST = ("success", "uncertified", "max_steps", "stalled", "no_interior", "inner_failed")
 SHAPES = ("linear", "quadratic", "saturating", "mixed")
 STARTS = ("near", "level", "far", "optimum")
+ROWS = ("plain", "opposite", "zero")
+#: A trusted derivative may be off by this share of its size.
+DERIVATIVE_TOLERANCE = 0.05
 
 
 class Traits(NamedTuple):
@@ -26,6 +29,10 @@ class Traits(NamedTuple):
         shift: how far the optimum is from the origin, in each variable's unit.
         shape: one of `SHAPES`. A saturating function is quadratic nearby and linear far away.
         start: one of `STARTS`. A level start is as far away as the weak directions allow.
+        reach: multiplies every unit and every inequality. Above 1 the start is the origin, so the
+            optimum and its constraints are that many times further away.
+        rows: one of `ROWS`. Two opposite inequalities state an equality. A row of zeros has a
+            limit that rounding has put just below zero.
     """
 
     seed: int = 0
@@ -36,10 +43,12 @@ class Traits(NamedTuple):
     shift: float = 1.0
     shape: str = "mixed"
     start: str = "near"
+    reach: float = 1.0
+    rows: str = "plain"
 
     @classmethod
     def draw(cls, seed):
-        """The soak's distribution: every problem has a condition number, and some have more."""
+        """Every problem has a condition number, and some have more."""
         rng = np.random.default_rng([1, seed])
 
         def sometimes(usual, low, high):
@@ -57,8 +66,15 @@ class Traits(NamedTuple):
         )
 
     @classmethod
+    def awkward(cls, seed):
+        """The soak's distribution: that of `draw`, with distant optima and awkward rows."""
+        rng = np.random.default_rng([5, seed])
+        reach = 4.0 ** int(rng.integers(3, 13)) if rng.random() < 0.2 else 1.0
+        return cls.draw(seed)._replace(reach=reach, rows=str(rng.choice(ROWS, p=[0.7, 0.2, 0.1])))
+
+    @classmethod
     def valley(cls, seed):
-        """The hardest corner of that distribution: the narrowest valley, and a distant start."""
+        """The hardest corner of `draw`: the narrowest valley, and a distant start."""
         return cls.draw(seed)._replace(condition=1e8, start=("far", "level")[seed % 2])
 
 
@@ -124,6 +140,32 @@ class Family(abc.ABC):
 
     def make(self, traits, dtype):
         return {name: np.asarray(array, dtype) for name, array in self.plant(traits).items()}
+
+    def motion(self, data, seed):
+        """A change of some of the data, and the change of the optimum that it makes.
+
+        The moved problem is planted too, so the second is an exact difference. It is NaN if the
+        optimum is not unique. A family with no such check returns `None`.
+        """
+        return None
+
+    def differentiate(self, data, change, **options):
+        """The derivative of x along `change`, and the solution."""
+
+        def moved(part):
+            solution = self.solve(data | part, **options)
+            return solution.x, solution
+
+        return jax.jvp(moved, ({name: data[name] for name in change},), (change,), has_aux=True)[1:]
+
+    def derivative_faults(self, data, solution, found, expected):
+        """As `faults`, for the derivative of x along `motion`."""
+        if not np.all(np.isfinite(found)):
+            return [f"NaN: in the derivative after {result_name(solution.result)}"]
+        error = np.linalg.norm((found - expected) / data["unit"])
+        error /= np.linalg.norm(expected / data["unit"])
+        wrong = solution.derivative_trusted and error > DERIVATIVE_TOLERANCE
+        return [f"false derivative: off by {error:.2g} of its size"] if wrong else []
 
     def excess(self, truth, solution):
         """What must be within the tolerance after a success."""

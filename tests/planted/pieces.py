@@ -10,6 +10,7 @@ equalities get their multipliers from a linear term in w that is added to every 
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.stats import ortho_group
@@ -19,6 +20,8 @@ import jaxcuts as jc
 from .family import SHAPES, Family, Truth, power_of_two, rounding, spread, widen
 
 INEQUALITIES, EQUALITIES = 3, 2
+#: The heights that can change without moving the optimum, where they are not zero.
+_MOVING = {f"{kind} height" for kind in ("piece", "row", "hinge", "quantile", "lasso", "max")}
 
 
 def displacement(x, data):
@@ -56,6 +59,12 @@ def from_start(data):
     """How far the start may be from the optimum, once a solver has moved it onto the equalities."""
     move = np.abs(equality(data["x0"], data)).sum() * data["unit"]
     return np.abs(data["x0"] - data["optimum"]) + move
+
+
+def _curved(data, kind, held):
+    """Rows in w that span the Hessians of the `held` rows."""
+    bent = np.any(data[f"{kind} bend"][held] > 0) * np.eye(len(data["mix"]))
+    return np.concatenate([*data[f"{kind} root"][held], bent]) @ data["mix"]
 
 
 def _plant_rows(rng, kind, count, size, shape):
@@ -96,7 +105,7 @@ class Minimax(Family):
         left, right = ortho_group.rvs(size, 2, random_state=rng)
         strengths = spread(rng, traits.condition**0.5, size)
         mix = left * strengths @ (right if rng.random() < 0.7 else np.eye(size))
-        unit = power_of_two(spread(rng, traits.units, size) * traits.units**0.5)
+        unit = power_of_two(spread(rng, traits.units, size) * traits.units**0.5) * traits.reach
         optimum = np.float32(traits.shift * rng.normal(size=size)) * unit
         data = {"mix": mix, "unit": unit, "optimum": optimum}
         data |= _plant_rows(rng, "piece", count, size, traits.shape)
@@ -106,6 +115,7 @@ class Minimax(Family):
         weights = np.append(1, rng.integers(0, 4, active - 1))
         height, slope = data["piece height"], data["piece slope"]
         height[:active] = 0
+        data["piece weight"] = np.pad(weights, (0, count - active))
         slope[0] = -weights[1:] @ slope[1:active] - data["row multiplier"] @ data["row slope"]
         height[active:][rng.random(count - active) < 0.1] = -np.inf
         if self.coercive:
@@ -122,6 +132,11 @@ class Minimax(Family):
             move = np.float32(-data["x0"] / unit) * unit
             data["optimum"] = np.float32(optimum + move)
             data["x0"] = np.zeros(size)
+        if traits.reach > 1:
+            data["x0"] = np.zeros(size)
+            powers = {"row height": 1, "row slope": 1, "row root": 0.5, "row bend": 1}
+            powers["row multiplier"] = -1
+            data |= {name: data[name] * traits.reach**power for name, power in powers.items()}
         for name, sign in (("lower", -1), ("upper", 1)):
             data[name] = data["optimum"] + sign * unit * data.pop(f"{name} room")
         data["scale"] = traits.scale
@@ -138,6 +153,13 @@ class Minimax(Family):
         tight = curbed & (rng.random(INEQUALITIES) < 0.4) & rows["row slope"].any(axis=1)
         rows["row height"] = np.where(tight, 0, rows["row height"] if curbed else -np.inf)
         rows["row multiplier"] = tight * rng.integers(0, 4, INEQUALITIES)
+        if self.constrained and traits.rows != "plain":
+            first = 1 if traits.rows == "opposite" else 2
+            for part in ("root", "bend", "height"):
+                rows[f"row {part}"][first:] = 0
+            rows["row slope"][2] = -rows["row slope"][1] * (traits.rows == "opposite")
+            rows["row height"][2] = 3e-17 / traits.reach * (traits.rows == "zero")
+            rows["row multiplier"][2] *= traits.rows == "opposite"
 
         normals = rng.normal(size=(EQUALITIES, size)) * tied
         normals -= np.outer(normals @ inward, inward) / (inward @ inward)
@@ -151,7 +173,7 @@ class Minimax(Family):
             rows[f"{name} room"] = np.where(touching & side, 0, room)
         pressure = touching * np.sign(inward) * rng.integers(0, 4, size)
         tilt = pressure + rng.integers(-2, 3, EQUALITIES) @ normals
-        return rows | {"normals": normals, "tilt": tilt}
+        return rows | {"normals": normals, "tilt": tilt, "pressure": pressure}
 
     def constraints(self, data):
         if not self.constrained:
@@ -161,6 +183,39 @@ class Minimax(Family):
 
     def solve(self, data, **options):
         return jc.minimax(pieces, data["x0"], data, **self.constraints(data), **options)
+
+    def objective(self, x, data):
+        """The function that is minimised, in NumPy or JAX."""
+        return pieces(x, data).max()
+
+    def faces(self, data):
+        """Rows in w: some that span the subdifferential, and some that span the Hessian."""
+        held = data["piece weight"] > 0
+        slopes = data["piece slope"][held]
+        return (slopes - slopes[0]) @ data["mix"], _curved(data, "piece", held)
+
+    def motion(self, data, seed):
+        """The optimum moves, the multipliers change, and the rows that are slack rise or fall."""
+        rng, data = np.random.default_rng([6, seed]), jax.tree.map(np.float64, data)
+        face, curved = self.faces(data)
+        held = data["row multiplier"] > 0
+        constraints = data["row slope"][held] @ data["mix"], np.diag(data["pressure"] != 0)
+        face = np.concatenate([face, *constraints, data["normals"]])
+        face /= np.maximum(np.linalg.norm(face, axis=1, keepdims=True), 1e-300)
+        span = np.concatenate([face, curved, _curved(data, "row", held)])
+        span /= np.maximum(np.linalg.norm(span, axis=1, keepdims=True), 1e-300)
+        move = rng.normal(size=self.size) * data["unit"]
+        # The multipliers change by about as much as would move x by a unit, were it free.
+        force = rng.normal(size=len(face)) @ face * np.linalg.svd(data["mix"])[1][-1] ** 2
+        change = {"optimum": move, "tilt": force}
+        for name in ("lower", "upper"):
+            slack = data[name] != data["optimum"]
+            change[name] = move + slack * rng.normal(size=self.size) * data["unit"]
+        for name in sorted(data.keys() & _MOVING):
+            slack = np.isfinite(data[name]) & (np.abs(data[name]) > 1e-12)
+            change[name] = np.where(slack, data[name], 0) * rng.normal(size=slack.size)
+        unique = np.linalg.matrix_rank(span, rtol=1e-6) == self.size
+        return change, move if unique else np.nan * move
 
     def violation(self, data, x, rtol, eps):
         """How far `x` is from feasible, beyond the tolerance and the rounding of its entries."""
@@ -182,15 +237,15 @@ class Minimax(Family):
         if np.linalg.norm(towards) > solution.radius:
             nearest = x + towards * solution.radius / np.linalg.norm(towards)
             feasible = self.violation(data, nearest, 0, eps) <= 0
-            within = pieces(nearest, data).max() if feasible else np.inf
+            within = self.objective(nearest, data) if feasible else np.inf
         return Truth(
-            objective=pieces(x, data).max(),
+            objective=self.objective(x, data),
             optimum=data["value"],
             within_radius=within,
             violation=violation,
             outside=np.any(x < data["lower"]) or np.any(x > data["upper"]),
-            noise=eps * (pieces(*magnitudes(data | {"piece height": 0}, np.abs(towards))).max()),
-            size=pieces(*magnitudes(data, from_start(data) + 1)).max(),
+            noise=eps * self.objective(*magnitudes(data | {"piece height": 0}, np.abs(towards))),
+            size=self.objective(*magnitudes(data, from_start(data) + 1)),
         )
 
 
@@ -218,7 +273,8 @@ class OneHessian(Minimax):
 def _with_one_root(x, data):
     d = data["mix"] @ displacement(x, data)
     curved = jnp.sum((data["piece root"][0] @ d) ** 2) / 2
-    return data["value"] + data["scale"] * (data["piece height"] + data["piece slope"] @ d + curved)
+    shared = curved + data["tilt"] @ displacement(x, data)
+    return data["value"] + data["scale"] * (data["piece height"] + data["piece slope"] @ d + shared)
 
 
 @dataclass(frozen=True)
@@ -243,6 +299,9 @@ class FindPoint(Minimax):
 
     def solve(self, data, **options):
         return jc.find_point(pieces, data["x0"], data, **self.constraints(data), **options)
+
+    def motion(self, data, seed):
+        return None
 
     def excess(self, truth, solution):
         return truth.objective
