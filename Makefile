@@ -3,8 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 TESTS ?= tests
 PYTEST = $(VENV)/test/bin/python -m pytest -n auto --maxprocesses 8 --dist loadfile
+# What `test-plain` runs: the default solvers, their derivatives and the transforms.
+CORE = $(addprefix tests/test_,minimax.py minimise.py transforms.py)
 
-.PHONY: demo test test-all test-leaks lint docs bench soak clean
+.PHONY: demo test test-all test-leaks test-plain lint docs bench soak clean
 
 demo: $(VENV)/demo/ready
 	$(VENV)/demo/bin/python -m jaxcuts
@@ -17,6 +19,10 @@ test-all: $(VENV)/test/ready
 
 test-leaks: $(VENV)/test/ready
 	JAX_CHECK_TRACER_LEAKS=1 $(PYTEST) $(TESTS)
+
+# Without the CPU rewrite, which is the code that an accelerator gets.
+test-plain: $(VENV)/test/ready
+	JAXCUTS_CPU_KERNELS=0 $(PYTEST) $(CORE)
 
 lint: $(VENV)/lint/ready
 	$(VENV)/lint/bin/ruff check .

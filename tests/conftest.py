@@ -1,20 +1,25 @@
 import gc
-import os
 
-# The suite's time goes on compiling small programs, which the optimiser does little for.
-os.environ["XLA_FLAGS"] = " ".join(
-    ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
-)
-
-import jax  # noqa: E402
-import pytest  # noqa: E402
+import jax
+import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_disable_most_optimizations", True)
 # Tracing makes millions of objects, and the collector would walk the live ones again and again.
 gc.set_threshold(100_000, 20, 100)
+
+
+@pytest.fixture(autouse=True)
+def choose_the_optimiser(request):
+    """XLA's optimiser changes the rounding, so tests of accuracy compile as users do.
+
+    The others go without it: their time goes on compiling small programs.
+    """
+    as_users = request.path.name.startswith("test_accuracy_") or "float32" in request.node.name
+    jax.config.update("jax_disable_most_optimizations", not as_users)
 
 
 @pytest.fixture(autouse=True)
