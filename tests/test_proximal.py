@@ -123,7 +123,8 @@ def test_warm_starts():
         data["value"] = np.asarray(0.495)
         warm = solve(data, warm_start=sol)
         assert warm.success
-        assert warm.lower_bound <= 0.495 <= warm.objective <= 0.495 + 2e-6
+        assert warm.lower_bound <= 0.495
+        assert 0.495 - np.spacing(4.0) <= warm.objective <= 0.495 + 2e-6
         cold_steps, warm_steps = cold_steps + steps(solve(data)), warm_steps + steps(warm)
     assert warm_steps < 0.9 * cold_steps
 

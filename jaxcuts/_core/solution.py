@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -126,10 +127,15 @@ def assemble(
 ) -> Solution:
     """The solution for an outcome. `rebuild` turns flat points, with any leading axes, into x."""
     report, history = outcome.report, None
+    solved = report.result == RESULTS.success
     if outcome.history is not None:
         points, objectives, bounds = outcome.history
+        # A solver may improve its answer once the loop has ended. That counts to the last step.
+        last = solved & (jnp.arange(len(points), dtype=outcome.steps.dtype) == outcome.steps - 1)
+        x, objective = jax.lax.stop_gradient((report.x, report.objective))
+        points = jnp.where(last[:, None], x[None], points)
+        objectives = jnp.where(last, jnp.fmin(objectives, objective), objectives)
         history = History(Held(rebuild(points)), objectives, bounds)
-    solved = report.result == RESULTS.success
     return Solution(
         _x=Held(rebuild(report.x)),
         objective=report.objective,

@@ -4,6 +4,7 @@ import abc
 from dataclasses import replace
 from typing import ClassVar, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -11,39 +12,20 @@ from jaxtyping import Array, Bool, Float
 
 from ..._core.problem import Function, Problem
 from ..._core.report import Duals, Report, Vector
+from ..._core.sensitivity import Sampled
 from ..._core.solver import AbstractSolver
-from ..._numerics.box import sides
+from ..._numerics.box import FAINTEST_SLOPE, sides
 from ..._numerics.cut_store import Cuts
-from ..._trace.kinks import steady
+from .branches import branches
 from .certificate import Evidence
-from .query import WHOLE, Answer, Sizes, query
+from .polish import can_polish, polish
+from .query import Answer, Sizes, query
+from .record import Record
 
 State = TypeVar("State")
 
-
-def _branches(function: Function, report: Report, rows: Array, used: Array) -> Function:
-    """For each cut, the smooth branch of its row that was active at its query point.
-
-    With δ the offset of that point from the answer, the branch at x is taken to be
-    f(x + δ) − ∇f(x + δ)·δ, which is right to second order in δ.
-    """
-    points = report.evidence.point
-    # A cut with no weight may lie where the function's higher derivatives overflow.
-    points = jnp.where(used[:, None], points, points[jnp.argmax(used)][None])
-    rows = jnp.where(used, rows, rows[jnp.argmax(used)])
-    # At higher orders `report.x` moves with the data, but the branches must not move with it.
-    answer = jax.lax.stop_gradient(report.x)
-
-    def branch(point: Vector, row: Array, shift: Vector) -> Array:
-        def value(x: Vector) -> Array:
-            values = steady(function)(x)
-            chosen = (jnp.arange(values.size, dtype=row.dtype) == row) | (row == WHOLE)
-            return jnp.sum(jnp.where(chosen, values, 0))
-
-        height, slope = jax.value_and_grad(value)(point + shift)
-        return height - slope @ (point - answer)
-
-    return lambda x: jax.vmap(branch, (0, 0, None))(points, rows, x - answer)
+#: A kink that is worth less than this share of the objective's rounding is an expansion's error.
+_BRANCH_ERROR = 3e-3
 
 
 class AbstractCuttingPlanes(AbstractSolver[State]):
@@ -51,7 +33,13 @@ class AbstractCuttingPlanes(AbstractSolver[State]):
 
     `init` makes no call. Reports come from `certify`, and the final cuts then act as the active
     pieces in the derivative rule.
+
+    Attributes:
+        polish: whether a success is followed by a few Newton steps on the smooth branches that the
+            cuts came from. They find x to rounding, and verify the active set for its derivative.
     """
+
+    polish: bool = eqx.field(default=False, static=True, kw_only=True)
 
     kinds: ClassVar[tuple[str, ...]] = ("minimax", "minimise", "find_point", "decompose")
 
@@ -77,8 +65,18 @@ class AbstractCuttingPlanes(AbstractSolver[State]):
         answer = self.ask(problem, state, self.propose(problem, state), running)
         return self.observe(problem, state, answer, running)
 
+    def record(self, state: State) -> Record:
+        """The record that the state holds."""
+        return state.record  # pyright: ignore[reportAttributeAccessIssue]
+
     def finish(self, problem: Problem, state: State, report: Report) -> Report:
-        """Marks as active the rows whose share of the weight exceeds their relative slack."""
+        report = replace(report, active=self._guess(problem, report), trusted=jnp.array(False))
+        if not (self.polish and can_polish(problem, report)):
+            return report
+        return polish(self, problem, self.record(state), report)
+
+    def _guess(self, problem: Problem, report: Report) -> Duals:
+        """The rows whose share of the weight exceeds their relative slack."""
         evidence: Evidence = report.evidence
         x, duals, reach = report.x, report.duals, evidence.reach
         assert duals.weights is not None
@@ -87,10 +85,12 @@ class AbstractCuttingPlanes(AbstractSolver[State]):
         slack_limit = jnp.sqrt(tolerance * jnp.maximum(reach, tolerance))
         tight = (duals.weights > 0) & (evidence.slack * tolerance <= duals.weights * slack_limit**2)
         length = jnp.maximum(1, jnp.max(jnp.abs(x)))
+        # At a smooth minimum the weighted slopes vanish, and any multiplier would look large.
+        rise = jnp.maximum(reach, evidence.steepest * length)
         low, high = sides(x, problem.lower, problem.upper)
 
         def presses(dual: Array | None, room: Float[Array, " size"]) -> Array | None:
-            return None if dual is None else dual * length**2 > jnp.minimum(room, length) * reach
+            return None if dual is None else dual * length**2 > jnp.minimum(room, length) * rise
 
         active = Duals(
             weights=tight,
@@ -101,8 +101,8 @@ class AbstractCuttingPlanes(AbstractSolver[State]):
         )
         if duals.inequality is not None:
             pull = duals.inequality * evidence.steepness * length**2
-            active = replace(active, inequality=pull * evidence.steepness > evidence.slack * reach)
-        return replace(report, active=active)
+            active = replace(active, inequality=pull * evidence.steepness > evidence.slack * rise)
+        return active
 
     def local_problem(self, problem: Problem, report: Report) -> Problem:
         evidence: Evidence = report.evidence
@@ -114,19 +114,29 @@ class AbstractCuttingPlanes(AbstractSolver[State]):
                 "differentiate at. Raise `max_cuts` to at least twice the number of variables plus "
                 "four times the number of cuts that one call gives."
             )
+        curved = self.polish and can_polish(problem, report)
+
+        def through_cuts(function: Function, rows: Array, weights: Array) -> Function:
+            return branches(function, evidence.point, rows, weights > 0, report.x, curved)
+
         inequality = None
         if problem.inequality is not None and duals.inequality is not None:
             rows = jnp.maximum(evidence.source - sizes.pieces, 0)
-            inequality = _branches(problem.inequality, report, rows, duals.inequality > 0)
-        return Problem(
+            inequality = through_cuts(problem.inequality, rows, duals.inequality)
+        dtype = report.x.dtype
+        exact = super().resolution(dtype)
+        return Sampled(
             problem.kind,
-            _branches(problem.fn, report, evidence.source, duals.weights > 0),
+            through_cuts(problem.fn, evidence.source, duals.weights),
             inequality=inequality,
             equality=problem.equality,
             lower=problem.lower,
             upper=problem.upper,
             groups=None if problem.groups is None else sizes.term_of(evidence.source),
             group_count=problem.group_count,
+            error=evidence.error * jnp.where(evidence.polished, _BRANCH_ERROR / exact**0.5, 1),
+            steepness=jnp.maximum(evidence.scale, FAINTEST_SLOPE * jnp.max(evidence.scale)),
+            resolution=jnp.where(evidence.polished, exact, self.resolution(dtype)).astype(dtype),
         )
 
     def public_duals(self, problem: Problem, report: Report) -> Duals:

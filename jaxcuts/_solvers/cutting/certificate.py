@@ -14,7 +14,7 @@ from dataclasses import replace
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._core.minorant import Bound, Minorant, radius_by_variable
 from ..._core.problem import Problem
@@ -44,14 +44,27 @@ class Evidence(eqx.Module):
         slack: how far each cut lies below the objective, or below zero, at the reported point.
         steepness: the length of each cut's slope.
         reach: a change of the objective that is typical of the whole problem.
+        steepest: the length of the objective's steepest slope nearby.
+        scale: a typical slope for each variable, if `polish` has found one, and else 1.
+        pull: for each variable, the sum of |multiplier × slope| over the constraints.
+        error: by how much the cuts may miss the branches that meet at the minimum.
+        polished: whether the cuts are those of `polish`, with one for each branch.
+        split: whether the cuts are of a `Sum`'s separate terms.
         merged: if some cuts are aggregates, the weight of each row of `fn` and of `inequality`.
     """
 
     point: Float[Array, "cuts size"]
     source: Int[Array, " cuts"]
+    valid: Bool[Array, " cuts"]
     slack: Float[Array, " cuts"]
     steepness: Float[Array, " cuts"]
     reach: Scalar
+    steepest: Scalar
+    scale: Vector
+    pull: Vector
+    error: Scalar
+    polished: Bool[Array, ""]
+    split: bool = eqx.field(static=True)
     merged: Float[Array, " sources"] | None
 
 
@@ -216,9 +229,16 @@ def certify(
         evidence=Evidence(
             point=jnp.where(cuts.valid[:, None], cuts.point, x[None]),
             source=cuts.source,
+            valid=cuts.valid,
             slack=slack,
             steepness=norm(cuts.slope),
             reach=jnp.minimum(norm(pieces @ magnitudes) * record.length, jnp.finfo(x.dtype).max),
+            steepest=norm(steepest),
+            scale=jnp.ones_like(x),
+            pull=used * row_terms,
+            error=record.tolerance(solver),
+            polished=jnp.array(False),
+            split=split,
             merged=None,
         ),
     )

@@ -45,6 +45,11 @@ class Sizes(NamedTuple):
         """The term that each objective cut belongs to."""
         return jnp.clip(source, 0, self.terms - 1)
 
+    def row_of(self, source: Int[Array, " cuts"], terms: int) -> Int[Array, " cuts"]:
+        """Each cut's place in a list of this many `terms`, followed by the inequalities."""
+        term = jnp.clip(source, 0, terms - 1)
+        return jnp.where(source < self.pieces, term, source - self.pieces + terms)
+
 
 class Answer(eqx.Module):
     """What an oracle call gives.

@@ -179,15 +179,25 @@ class Record(eqx.Module):
         if problem.is_cut:
             stored = replace(stored, valid=stored.valid & (stored.source < sizes.pieces))
         contradicted = record._contradicted(solver, sizes, answer, stored)
-        travelled = norm(record.best.x - self.origin)
         result = first_result(
             (self.result != RESULTS.max_steps, self.result),
             (misses > jnp.where(self.calls == 0, 0, _MOST_MISSES), RESULTS.nonfinite),
             (contradicted.clear, RESULTS.nonconvex),
             (contradicted.slight, RESULTS.stalled),
-            (record.best.feasible & runs_away(travelled, self.length), RESULTS.unbounded),
+            (record._runs_away(problem), RESULTS.unbounded),
         )
         return replace(record, calls=self.calls + answer.calls, misses=misses, result=result)
+
+    def _runs_away(self, problem: Problem) -> Bool[Array, ""]:
+        """Whether x has run away, and the objective with it.
+
+        A fall of no more than the function's own size suggests a distant minimum in a large unit.
+        So a slow fall, as of a logarithm, has to go on for 1 / ε times as far.
+        """
+        eps, best = float(jnp.finfo(self.size.dtype).eps), self.best
+        falls = (self.start - best.objective) * eps**0.5 > self.unit_step
+        travelled = norm(best.x - self.origin) * jnp.where(falls | problem.is_operator, 1, eps)
+        return best.feasible & runs_away(travelled, self.length)
 
     def _sized(self, solver: AbstractSolver, problem: Problem, answer: Answer) -> "Record":
         """The record with the sizes that `answer` shows. Its best point is already noted."""
@@ -213,10 +223,10 @@ class Record(eqx.Module):
     ) -> Contradiction:
         """Whether an old cut passes above the new point, or a new cut above an old point."""
         terms = answer.terms.size
-        term = jnp.clip(stored.source, 0, terms - 1)
-        row = jnp.where(stored.source < sizes.pieces, term, stored.source - sizes.pieces + terms)
+        row = sizes.row_of(stored.source, terms)
         harmless = jnp.concatenate([jnp.full(terms, self.tolerance(solver)), self.row_tolerance])
-        scale = jnp.concatenate([jnp.full(terms, self.unit_step), self.row_scale])
+        row_size = self.row_scale + jnp.nan_to_num(jnp.abs(answer.inequality), posinf=0)
+        scale = jnp.concatenate([jnp.full(terms, self.unit_step), row_size])
         value = jnp.concatenate([answer.terms, answer.inequality])[row]
         known = stored.valid & jnp.isfinite(value)
 

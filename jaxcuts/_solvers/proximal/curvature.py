@@ -14,10 +14,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.problem import Problem
 from ..._core.report import Vector
-from ..._numerics.cut_store import Cuts, positive
-from ..._trace.kinks import steady
-from ..cutting import WHOLE
-from .centre import Model
+from ..._numerics.cut_store import Cuts
+from ..cutting.branches import row_of
+from ..cutting.centre import Model, convex_root
 
 
 class Curvature(eqx.Module):
@@ -45,16 +44,7 @@ class Curvature(eqx.Module):
         negligible: Array,
     ) -> "Curvature":
         """With the Hessians of the `new` cuts from `point`, which went into `slots`."""
-
-        def row(x: Vector, source: Array) -> Array:
-            values = steady(problem.fn)(x)
-            pieces = values.size
-            if problem.inequality is not None:
-                values = jnp.concatenate([values, steady(problem.inequality)(x)])
-            index = jnp.arange(values.size, dtype=source.dtype)
-            chosen = jnp.where(source == WHOLE, index < pieces, index == source)
-            return jnp.sum(jnp.where(chosen, values, 0))
-
+        row = row_of(problem.fn, problem.inequality)
         hessians = jax.vmap(jax.hessian(row), (None, 0))(point, new.source)
         hessians = jnp.where(jnp.all(jnp.isfinite(hessians), (1, 2), keepdims=True), hessians, 0)
         patience = jnp.where(moved, point.size + 3, self.patience - 1)
@@ -75,12 +65,9 @@ class Curvature(eqx.Module):
         rise = jnp.sum(turn * offset, axis=1) / 2
         # A quadratic that passes above the function at the anchor is wrong there.
         sound = (rise >= 0) & (rise <= 1.001 * error + model.resolution)
-        mean = jnp.tensordot(factor * weights, self.hessians, 1)
-        unit = jnp.sqrt(positive(jnp.diag(mean)))
-        values, axes = jnp.linalg.eigh(mean / unit[:, None] / unit[None])
         return replace(
             model,
             slope=model.slope.at[: cuts.size].add(jnp.where(sound[:, None], turn, 0)),
             error=model.error.at[: cuts.size].add(jnp.where(sound, -jnp.minimum(rise, error), 0)),
-            bend=jnp.sqrt(jnp.maximum(values, 0))[:, None] * axes.T * unit[None],
+            bend=convex_root(jnp.tensordot(factor * weights, self.hessians, 1)),
         )

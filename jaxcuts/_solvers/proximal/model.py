@@ -10,7 +10,7 @@ from ..._numerics.box import pinned
 from ..._numerics.cut_store import Cuts, norm, positive
 from ..._numerics.equalities import Flat
 from ..cutting import Answer, Record, sure_heights
-from .centre import Model
+from ..cutting.centre import Model
 from .steering import Steering
 from .store import Plan
 

@@ -20,9 +20,9 @@ from ..._numerics.cut_store import Cuts, norm, positive
 from ..._numerics.equalities import Flat
 from ..._trace.host import calls_host
 from ..cutting import AbstractCuttingPlanes, Answer, Record, certify, fingerprint, query
-from .centre import Centre, recentre
+from ..cutting.centre import Centre, recentre
 from .curvature import Curvature
-from .model import Anchor, build, room, weighting
+from .model import Anchor, build, weighting
 from .steering import Steering
 from .store import Plan, Store
 
@@ -90,10 +90,13 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
             keeps an aggregate of the cuts that it drops, and its answer has no derivative.
         curvature: whether to take the Hessian at each call too, by autodiff. On functions with
             curved pieces it saves most of the calls, but each call then costs more.
+        polish: whether a success is followed by a few Newton steps on the smooth branches that the
+            cuts came from. They find x to rounding, and verify the active set for its derivative.
     """
 
     max_cuts: int | None = eqx.field(default=None, static=True)
     curvature: bool = eqx.field(default=False, static=True)
+    polish: bool = eqx.field(default=True, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         cuts = self.max_cuts
@@ -127,23 +130,15 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         x, plan = start.x, self._plan(problem, start.x)
         record = Record.blank(self, problem, x)
         flat = Flat.of(record.normals, ~pinned(x, problem.lower, problem.upper))
-        zero, no, count = jnp.zeros((), x.dtype), jnp.array(False), jnp.int32(0)
+        zero, no = jnp.zeros((), x.dtype), jnp.array(False)
+        sides = (problem.lower is not None) + (problem.upper is not None)
         curved = self.curvature and not problem.is_cut
         search = Search(
             record=record,
             store=Store.of(plan, Cuts.empty(plan.capacity, x.size, x.dtype)),
             anchor=Anchor(x, jnp.full(plan.terms, jnp.inf, x.dtype), zero + jnp.inf, no),
             steering=Steering.first(jnp.zeros_like(x), record.length),
-            centre=Centre(
-                step=jnp.zeros_like(x),
-                weights=jnp.zeros(plan.capacity + (plan.rows > 0), x.dtype),
-                leverage=jnp.zeros(plan.capacity + (plan.rows > 0), x.dtype),
-                bound_duals=jnp.zeros_like(room(problem, record, x)[0]),
-                multipliers=jnp.zeros(len(flat.normals), x.dtype),
-                barrier=zero,
-                converged=no,
-                newton_steps=count,
-            ),
+            centre=Centre.blank(x, plan.capacity + (plan.rows > 0), sides, len(flat.normals)),
             curvature=Curvature.blank(plan.capacity, x) if curved else None,
             query=x,
             predicted=zero,
@@ -160,6 +155,9 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         ):
             earlier = None
         return State(search, flat, report, earlier, Progress.start(x.dtype))
+
+    def record(self, state: State) -> Record:
+        return state.search.record
 
     def propose(self, problem: Problem, state: State) -> Vector:
         return state.search.query
@@ -181,13 +179,16 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
     ) -> State:
         plan = self._plan(problem, answer.x)
         first = state.search.record.calls == 0
-        search = select(first, self._begin(problem, plan, state, answer), state.search)
+        begun, resumed = self._begin(problem, plan, state, answer)
+        search = select(first, begun, state.search)
         record = search.record.note(self, problem, answer, search.store.tangents(plan))
         search = replace(search, record=record)
         resolution = self._resolution(search)
         negligible = (search.predicted < resolution / _PROGRESS_SHARE) & ~first
         violation = search.anchor.violation
-        search, gained = self._learn(problem, plan, search, answer, first, negligible)
+        learned, gained = self._learn(problem, plan, search, answer, first, negligible)
+        # The call that confirms a warm start must not disturb the centre that it resumes.
+        search = learned if resumed is None else select(first & resumed, search, learned)
         search = self._recentre(problem, plan, search, state.flat, violation, running)
         report = self._certify(problem, plan, search, state.flat)
 
@@ -207,14 +208,16 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
         memory = Memory(state.search, fingerprint(problem, report.x), unit_tolerance)
         return replace(super().finish(problem, state, report), memory=memory)
 
-    def _begin(self, problem: Problem, plan: Plan, state: State, answer: Answer) -> Search:
-        """The search to which the first answer is added: a new one, or the warm start's."""
+    def _begin(
+        self, problem: Problem, plan: Plan, state: State, answer: Answer
+    ) -> tuple[Search, Bool[Array, ""] | None]:
+        """The search to which the first answer is added, and whether it is a warm start's."""
         search, record = state.search, state.search.record
         slope = jnp.sum(answer.cuts.slope[: plan.terms], axis=0)
         violation = Anchor.of(problem, record, answer).violation
         if state.earlier is None:
             distance = jnp.maximum(record.length, jnp.where(violation < jnp.inf, violation, 0))
-            return replace(search, steering=Steering.first(slope, distance))
+            return replace(search, steering=Steering.first(slope, distance)), None
 
         old = state.earlier.search
         before = old.record.best.objective
@@ -236,9 +239,8 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
             misses=record.misses,
         )
         centre = old.centre._replace(newton_steps=search.centre.newton_steps)
-        return select(
-            same, replace(old, record=resumed, centre=centre), replace(search, steering=steering)
-        )
+        earlier = replace(old, record=resumed, centre=centre)
+        return select(same, earlier, replace(search, steering=steering)), same
 
     def _resolution(self, search: Search, part: float = _PROGRESS_SHARE) -> Scalar:
         """The least change of the merit that matters: a `part` of the tolerance, or rounding."""

@@ -12,7 +12,7 @@ from ..._core.problem import Problem
 from ..._core.report import Vector
 from ..._numerics.cut_store import Cuts, Groups, norm, positive
 from ..cutting import WHOLE, Sizes
-from .centre import Centre
+from ..cutting.centre import Centre
 
 #: Beyond this many variables, the default store is too small to do without aggregates.
 MOST_VARIABLES = 300

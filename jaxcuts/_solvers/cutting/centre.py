@@ -21,6 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.report import Scalar, Vector
 from ..._numerics.control import select
 from ..._numerics.cut_store import Groups, norm, positive
+from ..._numerics.factor import Square
 from ..._numerics.ridge import Ridge
 
 #: The Newton steps allowed from the last centre, and from scratch.
@@ -79,6 +80,13 @@ class Model(eqx.Module):
         return linear + jnp.sum((self.bend @ step) ** 2) / 2
 
 
+def convex_root(hessian: Square) -> Square:
+    """`Model.bend` for a Hessian: R with RᵀR its convex part."""
+    unit = jnp.sqrt(positive(jnp.diag(hessian)))
+    values, axes = jnp.linalg.eigh(hessian / unit[:, None] / unit[None])
+    return jnp.sqrt(jnp.maximum(values, 0))[:, None] * axes.T * unit[None]
+
+
 class Centre(NamedTuple):
     """A centre and its duals. A zero weight marks a row that it has not yet seen.
 
@@ -94,6 +102,20 @@ class Centre(NamedTuple):
     barrier: Scalar
     converged: Bool[Array, ""]
     newton_steps: Int[Array, ""]
+
+    @classmethod
+    def blank(cls, x: Vector, rows: int, sides: int, equalities: int) -> "Centre":
+        """A centre from which the next is sought afresh."""
+        return cls(
+            step=jnp.zeros_like(x),
+            weights=jnp.zeros(rows, x.dtype),
+            leverage=jnp.zeros(rows, x.dtype),
+            bound_duals=jnp.zeros((sides, x.size), x.dtype),
+            multipliers=jnp.zeros(equalities, x.dtype),
+            barrier=jnp.zeros((), x.dtype),
+            converged=jnp.array(False),
+            newton_steps=jnp.int32(0),
+        )
 
 
 class _Iterate(NamedTuple):
