@@ -24,8 +24,8 @@ Scalar = Float[Array, ""]
 #: The springs' give and the damping, relative to the metric, are the precision to this power.
 _GIVE_POWER = 2 / 3
 _LEAST_REFINEMENTS, _MOST_REFINEMENTS = 2, 8
-#: Ties are unmet if they miss by this many times the error of the step.
-_UNMET = 8
+#: Ties are unmet if they miss by this many times the rounding of x, and the error of the step.
+_ROUNDING_UNITS, _ERROR_UNITS = 1, 8
 
 
 def _give(like: Array) -> float:
@@ -131,8 +131,8 @@ class TiedSystem:
 
     def is_inconsistent(self, found: Tied, size: Scalar) -> Bool[Array, ""]:
         """Whether the ties contradict each other: the step has settled, and they are unmet."""
-        rounding = jnp.finfo(size.dtype).eps * size
-        return self._stretch(found.forces) > _UNMET * jnp.maximum(rounding, found.error)
+        rounding = _ROUNDING_UNITS * jnp.finfo(size.dtype).eps * size
+        return self._stretch(found.forces) > jnp.maximum(rounding, _ERROR_UNITS * found.error)
 
     def _without_flat(self, step: Vector) -> Vector:
         return step - self.factor.solve(self.damping * step)
