@@ -33,10 +33,24 @@ def summed(terms, x0):
     return lambda solver: lambda deep: jc.minimise(jc.Sum(terms), x0, solver=solver(deep))
 
 
+def separated(solver):
+    """A Chebyshev fit, by an oracle that returns the cuts of the largest deviations."""
+    table = jnp.asarray(np.random.default_rng(0).normal(size=(200, 21)))
+
+    def largest(x, args):
+        residuals = table[:, 1:] @ x - table[:, 0]
+        values, rows = jax.lax.top_k(jnp.abs(residuals), SEVERAL)
+        return values, jnp.sign(residuals[rows])[:, None] * table[rows, 1:]
+
+    fn = jc.oracle(largest, cuts=SEVERAL)
+    return lambda deep: jc.minimise(fn, np.zeros(20), solver=solver(deep))
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
     problems = {name: largest_piece(name) for name in ("MAXQUAD", "MAXQ", "Goffin")}
     problems["200 half-spaces, 20 variables"] = polytope
+    problems["`oracle`: Chebyshev fit to 200 points, 20 variables"] = separated
     table = np.random.default_rng(0).normal(size=(60, 11))
     problems["`Sum`: 60 absolute deviations, 10 variables"] = summed(
         lambda x, args: jnp.abs(table[:, 1:] @ x - table[:, 0]), np.zeros(10)

@@ -192,13 +192,71 @@ def fit(data, cuts=None):
     return jnp.append(sol.x, sol.objective), sol.stats.oracle_calls
 
 
-def test_several_cuts_from_a_sum_save_calls_and_have_derivatives():
-    change = np.cos(7 * FIT)
-    found, motion, calls = jax.jvp(fit, (FIT,), (change,), has_aux=True)
-    np.testing.assert_allclose(found, least_deviations(FIT), atol=1e-4)
-    ahead, behind = (least_deviations(FIT + step * change) for step in (1e-6, -1e-6))
-    np.testing.assert_allclose(motion, (ahead - behind) / 2e-6, atol=1e-4)
-    assert calls < fit(FIT, cuts=1)[1]
+WIDE = np.random.default_rng(0).normal(size=(60, 11))
+
+
+def worst_seven(x, data):
+    """The cuts of the seven largest deviations, in no order, with one place left empty."""
+    residuals = data[:, 1:] @ x - data[:, 0]
+    worst = jnp.sort(jax.lax.top_k(jnp.abs(residuals), 7)[1])
+    slopes = jnp.sign(residuals[worst])[:, None] * data[worst, 1:]
+    return jnp.append(jnp.abs(residuals[worst]), -jnp.inf), jnp.pad(slopes, ((0, 1), (0, 0)))
+
+
+def least_worst(data):
+    """The Chebyshev fit, and its error."""
+    matrix, targets, ones = data[:, 1:], data[:, 0], np.ones((len(data), 1))
+    above = np.block([[matrix, -ones], [-matrix, -ones]])
+    return linprog(np.eye(11)[10], above, np.r_[targets, -targets], bounds=(None, None)).x
+
+
+def chebyshev(data, cuts=None):
+    solver = jc.HomogeneousACCPM(cuts=cuts)
+    sol = jc.minimise(jc.oracle(worst_seven, cuts=8), np.zeros(10), data, solver=solver)
+    return jnp.append(sol.x, sol.objective), sol.stats.oracle_calls
+
+
+@pytest.mark.parametrize(
+    ("solve", "exact", "data"),
+    [(fit, least_deviations, FIT), (chebyshev, least_worst, WIDE)],
+    ids=["sum", "oracle"],
+)
+class TestSeveralCuts:
+    def test_they_give_the_answer_and_its_derivative(self, solve, exact, data):
+        change = np.cos(7 * data)
+        found, motion, _ = jax.jvp(solve, (data,), (change,), has_aux=True)
+        np.testing.assert_allclose(found, exact(data), atol=1e-4)
+        ahead, behind = (exact(data + step * change) for step in (1e-6, -1e-6))
+        np.testing.assert_allclose(motion, (ahead - behind) / 2e-6, atol=1e-4)
+
+    @pytest.mark.slow
+    def test_they_save_calls(self, solve, exact, data):
+        (found, calls), (_, fewer) = solve(data, cuts=1), solve(data)
+        assert found[-1] == pytest.approx(exact(data)[-1], rel=1e-5) and fewer < calls
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [SOLVER, None], ids=["homogeneous", "default"])
+def test_a_host_oracle_gives_several_cuts_on_a_constraint(solver):
+    def violated(x, args):
+        residuals = FIT[:, 1:] @ x - 1
+        worst = np.argsort(residuals)[-3:]
+        return list(residuals[worst]), list(FIT[worst, 1:])
+
+    options = {"inequality": jc.oracle(violated, host=True, cuts=3), "solver": solver}
+    sol = jc.minimise(lambda x, _: x.sum(), np.full(4, 9.0), **options)
+    expected = linprog(np.ones(4), FIT[:, 1:], np.ones(len(FIT)), bounds=(None, None))
+    assert sol.objective == pytest.approx(expected.fun, rel=1e-5)
+    assert sol.multipliers.inequality == pytest.approx(-expected.ineqlin.marginals.sum(), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_cut_that_is_not_below_the_function_is_named():
+    def wrong(x, args):
+        return jnp.stack([x @ x, x @ x - 0.01]), jnp.stack([2 * x, -2 * x + 1])
+
+    sol = jc.minimise(jc.oracle(wrong, cuts=2), np.ones(2), solver=SOLVER, throw=False)
+    assert sol.result == jc.RESULTS.nonconvex
 
 
 UNITS = np.array([1e-6, 1.0, 1e6])
@@ -281,6 +339,10 @@ def test_mistakes_are_named():
     ):
         with pytest.raises((TypeError, ValueError), match=words):
             jc.minimise(lambda x, args: x @ x, np.ones(2), solver=jc.HomogeneousACCPM(**options))
+    with pytest.raises(ValueError, match="positive integer"):
+        jc.oracle(worst_seven, cuts=0)
+    with pytest.raises(ValueError, match="a vector of 3, one for each cut"):
+        jc.minimise(jc.oracle(worst_seven, cuts=3), np.zeros(4), FIT, solver=SOLVER)
     with pytest.raises(ValueError, match="at most 500 variables.*ProximalACCPM"):
         jc.minimise(lambda x, args: x @ x, np.ones(501), solver=SOLVER)
     with pytest.raises(ValueError, match="`max_cuts` must be at least 23"):

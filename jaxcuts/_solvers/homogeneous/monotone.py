@@ -73,8 +73,8 @@ def _secant(new: Cuts, stored: Cuts) -> tuple[Array, Vector, Vector]:
 
 def note(
     solver: AbstractSolver, problem: Problem, record: Record, answer: Answer, stored: Cuts
-) -> tuple[Record, Cuts]:
-    """The record after `answer`, and the cuts that hold: the operator's needs a feasible point."""
+) -> tuple[Record, Bool[Array, ""]]:
+    """The record after `answer`, and whether the operator's cut holds: x must be feasible."""
     new = answer.cuts
     noted = record.note(solver, problem, answer, stored.only(stored.source > 0))
     usable = new.valid[0] & record.assess(problem, answer).feasible
@@ -89,7 +89,7 @@ def note(
         (usable & clearly, RESULTS.nonconvex),
         (usable & slightly, RESULTS.stalled),
     )
-    return replace(noted, size=size, result=result), new.only(usable | (new.source > 0))
+    return replace(noted, size=size, result=result), usable
 
 
 def _not_monotone(

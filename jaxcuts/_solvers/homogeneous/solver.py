@@ -16,6 +16,7 @@ from ..._core.solver import check_range, number
 from ..._numerics.box import inside, sides
 from ..._numerics.control import select
 from ..._numerics.cut_store import Cuts, norm
+from ..._trace.several import WithRows
 from ..cutting import AbstractCuttingPlanes, Answer, Record, Sizes, query
 from . import monotone, several, step
 from .centre import largest_proximity, proximity
@@ -44,8 +45,9 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
 
     Attributes:
         cuts: how many of the largest pieces, and how many of the largest inequalities, give a cut
-            at each call (the paper's p). The terms of a `Sum` are added up in so many runs, which
-            give a cut each. By default up to 16, and at most the variables plus one.
+            at each call (the paper's p). So do an `oracle`'s highest cuts. The terms of a `Sum` are
+            added up in so many runs, which give a cut each.
+            By default up to 16, and at most the variables plus one.
         deep: whether cuts move as far in as function values allow. The paper's are central.
         centring: the Newton decrement that a centre must reach (the paper's η), below 1/3.
         accuracy: that of the re-entering direction (the paper's θ), below 1.
@@ -110,7 +112,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
 
     def _cuts_a_call(self, problem: Problem, x: Vector) -> tuple[int, int]:
         """How many cuts a call gives on the objective, and how many on the inequalities."""
-        sizes, most = Sizes.of(problem, x), self._most_cuts(x)
+        sizes, most = Sizes.of(several.with_rows(problem, 0), x), self._most_cuts(x)
         pieces = min(most, sizes.pieces) if problem.groups is None else self._terms(problem, x)
         return max(pieces, 1), min(most, sizes.inequalities)
 
@@ -193,20 +195,24 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         return jnp.where(state.confirming, state.earlier.latest.x, x)
 
     def ask(self, problem: Problem, state: State, x: Vector, running: Bool[Array, ""]) -> Answer:
+        # An oracle's cuts are all of one function, and already in order.
+        scale = 1.0 if isinstance(problem.inequality, WithRows) else state.record.row_scale
         problem, split = self._with_rows(problem, x), state.region.terms > 0
-        (pieces, rows), scale = self._cuts_a_call(problem, x), state.record.row_scale
+        pieces, rows = self._cuts_a_call(problem, x)
         return query(problem, x, running, pieces=pieces, rows=rows, split=split, row_scale=scale)
 
     def observe(
         self, problem: Problem, state: State, answer: Answer, running: Bool[Array, ""]
     ) -> State:
+        known = several.of_the_functions(problem, answer)
         problem, dtype = self._with_rows(problem, state.x), state.x.dtype
         old, steep = state.region, state.steep
         if problem.is_operator:
-            record, new = monotone.note(self, problem, state.record, answer, old.cuts)
+            record, usable = monotone.note(self, problem, state.record, known, old.cuts)
+            new = answer.cuts.only(usable | (answer.cuts.source > 0))
             steep = monotone.steepening(steep, new, old.cuts)
         else:
-            record, new = state.record.note(self, problem, answer, old.cuts), answer.cuts
+            record, new = state.record.note(self, problem, known, old.cuts), answer.cuts
         if old.terms:
             old = old.with_terms(answer.terms, new.slope[: old.terms])
 
@@ -293,7 +299,8 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         )
 
     def public_duals(self, problem: Problem, report: Report) -> Duals:
-        return super().public_duals(self._with_rows(problem, report.x), _with_weights(report))
+        duals = super().public_duals(self._with_rows(problem, report.x), _with_weights(report))
+        return several.summed(problem, duals)
 
 
 def _with_weights(report: Report) -> Report:
