@@ -5,10 +5,10 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._core.report import Scalar, Vector
+from .third import constants
 
 
 class CutDiagnostics(eqx.Module):
@@ -26,7 +26,7 @@ class CutDiagnostics(eqx.Module):
         threshold: β = μ²/4L. Below this ‖∇φ‖, Newton's method converges quadratically.
         damped_steps: estimate (5) of the steps that bring ‖∇φ‖ down to β, with δ² = 1/8.
         quadratic_steps: estimate (6) of the steps from there to an inexact centre. It is NaN
-            unless the solver has a `diameter`.
+            unless the solver has a `diameter` or a `curvature`.
         cut_bound: Theorem 2.2's bound on the cuts that lead from here to within ε of the optimum.
     """
 
@@ -56,14 +56,9 @@ def analyse(
     def potential(x: Vector) -> Scalar:
         return jnp.sum(jnp.log(jnp.where(present, level - pieces(x), 1)))
 
-    def slice_squared(axis: Vector) -> Scalar:
-        return jnp.sum(jax.jvp(jax.hessian(potential), (x,), (axis,))[1] ** 2)
-
     value, gradient = jax.value_and_grad(potential)(x)
     norm = jnp.linalg.norm(gradient)
-    eigenvalues = jnp.linalg.eigvalsh(-jax.hessian(potential)(x))
-    least, greatest = jnp.maximum(eigenvalues[0], 0), eigenvalues[-1]
-    third = jnp.sqrt(jnp.sum(lax.map(slice_squared, jnp.eye(x.size, dtype=x.dtype))))
+    least, greatest, third = constants(potential, x, jnp.ones(x.size, bool))
     threshold = least**2 / (4 * third)
     allowed = jnp.minimum(level - jnp.max(values), 1) * slope_limit
     count = jnp.sum(present.astype(x.dtype))

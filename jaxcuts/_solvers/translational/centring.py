@@ -1,4 +1,4 @@
-"""Goldstein's global Newton method for the centre of a level set.
+"""Newton's method for the centre of a level set: Goldstein's global form, and a practical one.
 
 The potential is φ(x) = Σ ln slack_i(x), over the pieces, the inequalities and the bounds. Its
 Newton system is the primal-dual one in which the pieces are inequalities below the level, and each
@@ -7,9 +7,9 @@ dual is in proportion to 1 / slack.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -17,23 +17,27 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.report import Scalar, Vector
 from ..._core.results import RESULTS, first_result
 from ..._core.solver import AbstractSolver
-from ..._numerics.box import inside
-from ..._numerics.control import select
+from ..._numerics.box import inside, pinned
+from ..._numerics.control import only_if, select
 from ..._terms.inequality import Inequality
 from ..._terms.term import Variables
 from ..interior import failures
 from ..interior.certificate import Scales, leftover, measure
 from ..interior.model import Model, Point, beside, extent
 from ..interior.newton import System, factorise
+from . import third
 
 Slacks = Float[Array, " rows"]
+Newton = Literal["halley", "plain", "global"]
 
 _MOST_NEWTON_STEPS, _MOST_TRIALS = 200, 40
+#: The global method's steps are far shorter. A centre that takes more ends the solve.
+_MOST_GLOBAL_STEPS = 100_000
 #: A trial is halved this many times, and from then on cut to a tenth.
 _HALVINGS = 4
 #: A step must keep this share of each slack, and gain this share of what its slope promises.
 _KEPT_SLACK, _ARMIJO = 0.05, 0.1
-#: The least share of a Newton step that is tried first.
+#: A tether is taken to leave at least this share of a step.
 _SHORTEST = 1e-3
 #: The rounding error of the potential, in units in the last place of its terms.
 _ROUNDING_UNITS = 8
@@ -53,6 +57,7 @@ class LevelSet(eqx.Module):
         decrement: a Newton decrement that is small enough.
         slope_limit: the paper's g(θ)/θ, if test (1) is to be used.
         origin: the extent of the solve's start.
+        newton: the solver's option.
     """
 
     level: Scalar
@@ -60,12 +65,14 @@ class LevelSet(eqx.Module):
     decrement: float = eqx.field(static=True)
     slope_limit: Scalar | None
     origin: Scalar
+    newton: Newton = eqx.field(static=True)
 
 
 class Centre(eqx.Module):
     """A point on its way to the centre. Its duals are those that the last Newton step predicts."""
 
     point: Point
+    path: third.Path
     scales: Scales
     decrement: Scalar
     steps: Int[Array, ""]
@@ -96,31 +103,42 @@ def point_at(model: Model, x: Vector, level: Scalar, duals: list[Array] | None =
     return model.point(x, lambda k, _: (level, Variables(slacks[k], scale * duals[k])))[0]
 
 
-def _third_derivative(function: Callable[[Vector], Scalar], x: Vector, step: Vector) -> Scalar:
-    def along(inner: Callable[[Vector], Scalar]) -> Callable[[Vector], Scalar]:
-        return lambda x: jax.jvp(inner, (x,), (step,))[1]
+def _potential(model: Model, slacks: Slacks) -> third.Potential:
+    """φ(x, R), less its value where the slacks are these, so that no power of one overflows."""
+    return lambda x, level: jnp.sum(jnp.log(_flat(_slacks(model, x, level)) / slacks))
 
-    return along(along(along(function)))(x)
+
+def _global_length(
+    model: Model, potential: Callable[[Vector], Scalar], x: Vector, slope: Vector, tether: Scalar
+) -> Scalar:
+    """Goldstein's min(1, μ² / (L ‖∇φ‖)), with μ and L taken at `x`."""
+    free = ~pinned(x, model.problem.lower, model.problem.upper)
+    least, _, bound = third.constants(potential, x, free)
+    return jnp.fmin(1, (least + tether) ** 2 / (bound * jnp.linalg.norm(jnp.where(free, slope, 0))))
 
 
 def _backtrack(
     model: Model,
     start: Vector,
     step: Vector,
+    bend: Vector,
     longest: Scalar,
+    trials: int,
     passes: Callable[[Scalar, Vector], Bool[Array, ""]],
     running: Bool[Array, ""],
 ) -> tuple[Scalar, Vector, Int[Array, ""]]:
-    """The first length that `passes`, or zero, with its x and the number of trials."""
+    """The first length t at which start + t·step + t²·bend `passes`, or zero; its x; the trials."""
 
     def shorten(trial: tuple) -> tuple:
         length, _, count, _ = trial
         length = jnp.where(count == 0, longest, length * jnp.where(count < _HALVINGS, 0.5, 0.1))
-        x = inside(start + length * step, model.problem.lower, model.problem.upper)
+        x = inside(
+            start + length * (step + length * bend), model.problem.lower, model.problem.upper
+        )
         return length, x, count + 1, passes(length, x)
 
     length, x, count, passed = lax.while_loop(
-        lambda trial: running & ~trial[3] & (trial[2] < _MOST_TRIALS),
+        lambda trial: running & ~trial[3] & (trial[2] < trials),
         shorten,
         (jnp.zeros_like(longest), start, jnp.zeros((), jnp.int32), jnp.asarray(False)),
     )
@@ -144,18 +162,22 @@ def centre(
     start: Point,
     scales: Scales,
     goal: LevelSet,
+    guess: Vector | None,
     running: Array,
 ) -> Centre:
-    """Take Newton steps from `start`, which is inside the level set, to an inexact centre."""
+    """Take Newton steps from `start`, which is inside the level set, to an inexact centre.
+
+    They begin at `guess` instead, if its potential is higher.
+    """
     level, eps = goal.level, float(jnp.finfo(start.x.dtype).eps)
     held = replace(model, terms=(Inequality(model.terms[0].cone), *model.terms[1:]))  # pyright: ignore
     nothing = [None] * len(model.terms)
 
-    def potential(x: Vector) -> Scalar:
-        return jnp.sum(jnp.log(_flat(_slacks(model, x, level))))
+    is_global = goal.newton == "global"
+    most_steps = _MOST_GLOBAL_STEPS if is_global else _MOST_NEWTON_STEPS
 
     def go_on(old: Centre) -> Bool[Array, ""]:
-        return running & ~old.done & (old.steps < _MOST_NEWTON_STEPS)
+        return running & ~old.done & (old.steps < most_steps)
 
     def newton_step(old: Centre) -> Centre:
         point = point_at(model, old.point.x, level)
@@ -173,20 +195,30 @@ def centre(
             room = jnp.minimum(level - point.objective, 1)
             centred = jnp.linalg.norm(slope) <= room * goal.slope_limit
 
-        # The paper's step μ²/(L‖∇φ‖), with both constants taken along the Newton direction.
-        third = jnp.abs(_third_derivative(potential, x, direction.step))
-        broken = ~jnp.isfinite(squared)
-        longest = jnp.where(third > squared, jnp.maximum(squared / third, _SHORTEST), 1)
-        step = jnp.where(broken, beside(x), direction.step)
+        slacks, broken = _flat([v.slack for v in point.variables]), ~jnp.isfinite(squared)
+        potential, step = _potential(model, slacks), jnp.where(broken, beside(x), direction.step)
+
+        def solve(force: Vector) -> Vector:
+            return system.factor.solve(barrier * force)
+
+        bend, longest = jnp.zeros_like(x), jnp.ones_like(level)
+        if is_global:
+            pull = slope + goal.tether * away
+            longest = _global_length(model, lambda x: potential(x, level), x, pull, goal.tether)
+        elif goal.newton == "halley":
+            bend = third.correction(potential, solve, x, level, direction.step, squared)
 
         def passes(length: Scalar, trial: Vector) -> Bool[Array, ""]:
-            ratio = _flat(_slacks(model, trial, level)) / _flat([v.slack for v in point.variables])
+            ratio = _flat(_slacks(model, trial, level)) / slacks
+            if is_global:
+                return jnp.all(ratio > 0)
             rise = jnp.sum(jnp.log(jnp.where(ratio > 0, ratio, 1)))
-            rise -= goal.tether * length * step @ (away + 0.5 * length * step)
+            rise -= goal.tether * (trial - x) @ (away + (trial - x) / 2)
             enough = rise >= _ARMIJO * length * squared - noise
             return jnp.all(ratio > _KEPT_SLACK) & (broken | enough)
 
-        length, moved, calls = _backtrack(model, x, step, longest, passes, go_on(old) & ~centred)
+        trials, wanted = 1 if is_global else _MOST_TRIALS, go_on(old) & ~centred
+        length, moved, calls = _backtrack(model, x, step, bend, longest, trials, passes, wanted)
         duals = [d + change.dual for d, change in zip(point.duals, direction.changes, strict=True)]
         new = point_at(
             model, moved, level, select(jnp.all(_flat(duals) >= 0), duals, list(point.duals))
@@ -197,6 +229,7 @@ def centre(
             (failures.contradicts_convexity(system, new, scales), RESULTS.nonconvex),
             (broken & (old.steps > 1), RESULTS.nonfinite),
             (failures.is_unbounded(on_level, moved - start.x, travelled), RESULTS.unbounded),
+            (is_global & (old.steps + 1 >= most_steps), RESULTS.stalled),
         )
         reach = jnp.max(jnp.abs(moved - start.x)) + jnp.max(jnp.abs(step))
         reach += _TETHER_MARGIN * _held_back(system, stiff, away)
@@ -206,8 +239,15 @@ def centre(
         decrement = jnp.sqrt(squared)
         floored = (decrement <= noise / _ROUNDING_UNITS) & (decrement > _STAGNANT * old.decrement)
         done = (length == 0) | (decrement <= goal.decrement) | floored
+        path = old.path
+        if not is_global:
+            room, curved = level - point.objective, goal.newton == "halley"
+            path = only_if(
+                done, lambda _: third.Path.at(potential, solve, x, level, room, curved), path
+            )
         return Centre(
             point=new,
+            path=path,
             scales=select(broken, old.scales, replace(scales, reach=reach)),
             decrement=decrement,
             steps=old.steps + (~centred).astype(jnp.int32),
@@ -218,5 +258,23 @@ def centre(
 
     zero = jnp.zeros((), jnp.int32)
     unknown = jnp.full_like(level, jnp.inf)
-    first = Centre(start, scales, unknown, zero, zero, jnp.asarray(False), RESULTS.max_steps)
+    begin, calls = start.x, zero
+    if guess is not None:
+        guess = inside(guess, model.problem.lower, model.problem.upper)
+        ratio = _flat(_slacks(model, guess, level)) / _flat(_slacks(model, begin, level))
+        rise = jnp.sum(jnp.log(jnp.where(ratio > 0, ratio, 1)))
+        rise -= goal.tether * jnp.sum((guess - begin) ** 2) / 2
+        begin = jnp.where(jnp.all(ratio > _KEPT_SLACK) & (rise > 0), guess, begin)
+        calls += 1
+    first = Centre(
+        # A Newton step reads only the x of its point.
+        point=replace(start, x=begin),
+        path=third.Path.unknown(begin),
+        scales=scales,
+        decrement=unknown,
+        steps=zero,
+        calls=calls,
+        done=jnp.asarray(False),
+        result=RESULTS.max_steps,
+    )
     return lax.while_loop(go_on, newton_step, first)

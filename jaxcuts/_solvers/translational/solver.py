@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -24,7 +24,8 @@ from ..interior.direction import indicated
 from ..interior.model import Model, Point, extent
 from ..interior.newton import factorise
 from .analysis import CutDiagnostics, analyse
-from .centring import LevelSet, centre, point_at
+from .centring import LevelSet, Newton, centre, point_at
+from .third import Path
 
 #: The first range of the tether in units of the size of x, and the factor by which it can grow.
 _FIRST_RANGE, _RANGE_GROWTH = 10, 4
@@ -34,6 +35,8 @@ _TAUT = 0.1
 _ON_EQUALITIES = 1e-3
 #: They end when the gap is within this factor of that of the smoothed centre.
 _NEAR_CENTRE = 100
+#: A step of the global method takes all n³ third derivatives.
+_MOST_GLOBAL_VARIABLES = 100
 
 
 class _Helper(primal_dual.PrimalDualCuts):
@@ -49,6 +52,7 @@ class State(eqx.Module):
     Attributes:
         fall: how much the last cut lowered the level, or inf before the first centre.
         range: the distance over which the tether lets one centring move x.
+        centres: how the centre moves as the level falls.
         warm: whether the start came from an earlier solve, so that it can be cut at once.
     """
 
@@ -56,6 +60,7 @@ class State(eqx.Module):
     level: Scalar
     fall: Scalar
     range: Scalar
+    centres: Path
     warm: bool = eqx.field(static=True)
 
 
@@ -72,16 +77,45 @@ class TranslationalCuts(AbstractPathSolver[State]):
         diameter: C₀, a bound on the first level set's diameter. With it a centre must pass the
             paper's test (1). Without it, a small Newton decrement is enough.
         level: R₀, the first level. It is used if it is above the objective at a cold start.
+        curvature: μ of Assumption B, a lower bound on the eigenvalues of −∇²φ. With `lipschitz` it
+            adds condition (10) to test (1), which then needs no `diameter`.
+        lipschitz: B₁, a bound on the length of each piece's gradient in the first level set.
+        newton: how a centre is found. `"halley"` extrapolates the path of centres and corrects each
+            step, both with the third derivative. `"plain"` uses only the first two. `"global"` is
+            the method that the paper analyses: from the last centre, it takes the share
+            min(1, μ²/(L‖∇φ‖)) of each Newton step, and never backtracks. It is slow, and far
+            slower if `alpha` is small.
     """
 
     alpha: Any = eqx.field(default=0.1, converter=number)
     diameter: Any = eqx.field(default=None, converter=number)
     level: Any = eqx.field(default=None, converter=number)
+    curvature: Any = eqx.field(default=None, converter=number, kw_only=True)
+    lipschitz: Any = eqx.field(default=None, converter=number, kw_only=True)
+    newton: Newton = eqx.field(default="halley", static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         check_range("alpha", self.alpha, 0, 1)
         check_range("diameter", self.diameter, 0)
         check_range("level", self.level, -jnp.inf)
+        check_range("curvature", self.curvature, 0)
+        check_range("lipschitz", self.lipschitz, 0)
+        if (self.curvature is None) != (self.lipschitz is None):
+            raise ValueError(
+                "Give `curvature` and `lipschitz` together: condition (10) needs both."
+            )
+        if self.newton not in get_args(Newton):
+            raise ValueError(f"`newton` must be one of {get_args(Newton)}, but is {self.newton!r}.")
+
+    def check(self, problem: Problem, x: Vector) -> None:
+        super().check(problem, x)
+        if self.newton == "global" and (
+            problem.equality is not None or x.size > _MOST_GLOBAL_VARIABLES
+        ):
+            raise ValueError(
+                f'`newton="global"` takes no `equality`, and at most {_MOST_GLOBAL_VARIABLES} '
+                "variables. Leave `newton` out."
+            )
 
     def default_max_steps(self, problem: Problem, x: Vector) -> int:
         # A cut removes about one part in k of the gap, where k rows are active.
@@ -109,9 +143,17 @@ class TranslationalCuts(AbstractPathSolver[State]):
         return analyse(pieces, flatten(variables, dtype), level, alpha, limit, epsilon)
 
     def _slope_limit(self, dtype: Any) -> Scalar | None:
-        if self.diameter is None:
-            return None
-        return (1 - jnp.asarray(self.alpha, dtype)) / (4 * jnp.asarray(self.diameter, dtype))
+        """g(θ)/θ: the largest that meets conditions (3) and (10), if their constants are known."""
+        limits = []
+        if self.diameter is not None:
+            limits.append(
+                (1 - jnp.asarray(self.alpha, dtype)) / (4 * jnp.asarray(self.diameter, dtype))
+            )
+        if self.curvature is not None:
+            limits.append(
+                jnp.asarray(self.curvature, dtype) / (2 * jnp.asarray(self.lipschitz, dtype))
+            )
+        return jnp.min(jnp.stack(limits)) if limits else None
 
     @property
     def _helper(self) -> _Helper:
@@ -127,7 +169,8 @@ class TranslationalCuts(AbstractPathSolver[State]):
         size = jnp.where((known == 0) & jnp.isfinite(size), size, known)
         path = replace(path, scales=replace(path.scales, unit_step=size))
         inf = jnp.full_like(path.origin, jnp.inf)
-        return State(path, inf, inf, _FIRST_RANGE * path.origin, start.duals is not None)
+        warm = start.duals is not None
+        return State(path, inf, inf, _FIRST_RANGE * path.origin, Path.unknown(point.x), warm)
 
     def step(self, problem: Problem, state: State, running: Bool[Array, ""]) -> State:
         path, model, scales = state.path, state.path.model.on(problem), state.path.scales
@@ -169,8 +212,11 @@ class TranslationalCuts(AbstractPathSolver[State]):
         level, limit = self._next_level(state, start), self._slope_limit(dtype)
         tether = 1 / state.range**2 if limit is None else jnp.zeros((), dtype)
         decrement = float(jnp.finfo(dtype).eps) ** (0.2 if limit is None else 0.4)
-        goal = LevelSet(level, tether, decrement, limit, path.origin)
-        found = centre(self, model, start, path.scales, goal, running)
+        goal = LevelSet(level, tether, decrement, limit, path.origin, self.newton)
+        guess = None
+        if self.newton != "global":
+            guess = start.x + state.centres.step(state.level - level)
+        found = centre(self, model, start, path.scales, goal, guess, running)
 
         point = found.point
         report = certify(self, model, point, found.scales, path.report)
@@ -196,7 +242,7 @@ class TranslationalCuts(AbstractPathSolver[State]):
         steady = fall > (1 - _TAUT * depth) * state.fall
         taut = jnp.linalg.norm(point.x - start.x) > _TAUT * state.range
         wider = jnp.where(steady & taut, _RANGE_GROWTH, 1) * state.range
-        return State(path, level, fall, wider, state.warm)
+        return State(path, level, fall, wider, found.path, state.warm)
 
     def report(self, problem: Problem, state: State) -> Report:
         return state.path.report
