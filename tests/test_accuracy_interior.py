@@ -9,6 +9,7 @@ from scipy.optimize import linprog
 import jaxcuts as jc
 
 from .layers import LAYERS
+from .marks import slow_except
 from .problems import load
 from .workloads import chebyshev
 
@@ -64,7 +65,7 @@ def test_the_active_rows_of_chebyshev_fits():
     assert wrong <= 1
 
 
-@pytest.mark.parametrize("dtype", [f32, np.float64])
+@pytest.mark.parametrize("dtype", slow_except([f32, np.float64], f32))
 @pytest.mark.parametrize(
     "solver", [None, pytest.param(jc.TranslationalCuts(), marks=pytest.mark.slow)]
 )
@@ -82,8 +83,8 @@ def test_a_row_of_zeros_that_rounding_has_broken():
     np.testing.assert_allclose(sol.x, [0.5, 1])
 
 
-@pytest.mark.parametrize("dtype", [f32, np.float64])
-@pytest.mark.parametrize("name", ["lipmwalk", pytest.param("whlipbal", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dtype", slow_except([f32, np.float64], f32))
+@pytest.mark.parametrize("name", slow_except(["lipmwalk", "whlipbal"], "lipmwalk"))
 def test_the_problems_of_robots(name, dtype):
     data = load(f"mpc/{name}")
     sol = jax.vmap(jc.qp)(*(data[key].astype(dtype) for key in "PqGh"))
@@ -110,7 +111,7 @@ def test_variables_of_very_different_units():
     np.testing.assert_allclose(sol.objective, 1000, rtol=1e-4)
 
 
-@pytest.mark.parametrize("dtype", [f32, np.float64])
+@pytest.mark.parametrize("dtype", slow_except([f32, np.float64], f32))
 def test_the_tolerance_follows_a_small_lasso(dtype):
     layer = LAYERS["lasso"]
     data = layer.draw(np.random.default_rng(0))
@@ -125,9 +126,7 @@ def test_the_tolerance_follows_a_small_lasso(dtype):
     assert np.all((sol.x == 0) == (np.abs(point) < 1e-8)[None])
 
 
-@pytest.mark.parametrize(
-    "name", ["cvar", "portfolio", *(pytest.param(n, marks=pytest.mark.slow) for n in ("svm", "qp"))]
-)
+@pytest.mark.parametrize("name", slow_except(LAYERS, "cvar"))
 def test_a_layer_in_float32(name):
     layer = LAYERS[name]
     data = layer.sample(np.random.default_rng(0), 64)

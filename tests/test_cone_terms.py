@@ -10,6 +10,7 @@ from jaxcuts import cones
 
 from . import conic_problems
 from .layers import LAYERS, Layer, assert_matches_differences
+from .marks import slow_except
 
 SEEN = np.float32(np.random.default_rng(0).random((3, 4)) < 0.8)
 
@@ -70,7 +71,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_except(CASES, "group lasso", "completion"))
 def test_it_matches_clarabel_and_differences(name):
     case = CASES[name]
     data = case.draw(np.random.default_rng(1))
@@ -119,11 +120,11 @@ def test_a_second_derivative_at_a_repeated_eigenvalue():
 
 @pytest.mark.parametrize(
     ("collection", "name"),
-    [("netlib", "adlittle"), ("sdplib", "truss1")]
+    [("netlib", "adlittle")]
     + [
         pytest.param(*case, marks=pytest.mark.slow)
         for case in [("netlib", name) for name in ("afiro", "blend", "israel", "kb2", "sc50a")]
-        + [("sdplib", "theta1"), ("sdplib", "mcp100")]
+        + [("sdplib", name) for name in ("truss1", "theta1", "mcp100")]
     ],
 )
 def test_conic_on_public_problems(collection, name):

@@ -12,10 +12,11 @@ from scipy.optimize import linprog
 
 import jaxcuts as jc
 
+from .marks import slow_except
 from .workloads import WORKLOADS, ball
 
 SOLVERS = [jc.PrimalDualCuts, jc.TranslationalCuts]
-both_solvers = pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: s.__name__)
+both_solvers = pytest.mark.parametrize("solver", slow_except(SOLVERS, SOLVERS[0]))
 
 
 def outputs(sol):
@@ -46,7 +47,7 @@ def assert_near(found, expected, tolerance):
 
 
 @both_solvers
-@pytest.mark.parametrize("name", WORKLOADS)
+@pytest.mark.parametrize("name", slow_except(WORKLOADS, "ball", "quadratics"))
 def test_workloads(name, solver):
     workload = WORKLOADS[name]
     data = jax.tree.map(lambda a: a[0], workload.sample(np.random.default_rng(3), 1))
@@ -86,7 +87,7 @@ def constrained_data():
     return {"points": points, "row": row, "lower": lower, "room": np.array(1.5)}
 
 
-@both_solvers
+@pytest.mark.parametrize("solver", SOLVERS)
 def test_bounds_closures_and_constraint_data(solver):
     def solve(data, rtol):
         return outputs(constrained(data, solver(rtol=rtol)))
@@ -161,7 +162,7 @@ def test_degenerate_pieces(points):
     assert np.all(np.isfinite(weights))
 
 
-@pytest.mark.parametrize("copies", [1, 5])
+@pytest.mark.parametrize("copies", slow_except([1, 5], 5))
 def test_many_pieces_of_which_few_or_many_are_active(copies):
     """The ball of an acute triangle and of points inside it is the triangle's circumcircle."""
     corners = np.array([[1.0, 0.0], [-0.6, 0.9], [-0.4, -0.8]])
@@ -204,8 +205,14 @@ def test_a_piece_that_is_nearly_active_is_told_from_the_active_ones(solver):
     np.testing.assert_allclose(jax.vmap(jax.grad(first))(offsets, slopes), expected, atol=1e-5)
 
 
-def test_the_step_that_settles_a_doubtful_piece_cannot_spoil_a_success():
+def test_the_step_after_an_unsure_success_cannot_spoil_it():
     class Spoilt(jc.PrimalDualCuts):
+        def report(self, problem, state):
+            return replace(state.report, unsure=jnp.asarray(True))
+
+        def finish(self, problem, state, report):
+            return report
+
         def step(self, problem, state, running):
             new = super().step(problem, state, running)
             late = state.report.gap < 1e-8
@@ -217,11 +224,10 @@ def test_the_step_that_settles_a_doubtful_piece_cannot_spoil_a_success():
             return replace(new, report=report)
 
     def solve(solver, **options):
-        # The second piece touches the minimum with no weight, so it is always in doubt.
         return jc.minimax(lambda x, _: jnp.stack([x**2, x]), 1.0, solver=solver, **options)
 
     spoilt = solve(Spoilt(atol=1e-8))
-    short = solve(jc.PrimalDualCuts(atol=1e-8), max_steps=int(spoilt.stats.steps) - 1)
+    short = solve(Spoilt(atol=1e-8), max_steps=int(spoilt.stats.steps) - 1)
     assert spoilt.success and short.success
     assert spoilt.x == short.x and 0 <= spoilt.objective <= 1e-8
 

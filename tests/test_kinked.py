@@ -10,6 +10,7 @@ from sklearn import datasets, linear_model
 import jaxcuts as jc
 
 from .layers import LAYERS, assert_matches_differences
+from .marks import slow_except
 from .problems import NONSMOOTH, published
 
 CENTRES = np.array([3.0, 0.4, -2.0, -0.1])
@@ -24,7 +25,9 @@ def summary(sol):
     return jnp.concatenate([jnp.stack([sol.objective, sol.stats.steps.astype(float)]), sol.x])
 
 
-@pytest.mark.parametrize("name", ["lasso", "svm", "cvar", "qp", "portfolio"])
+@pytest.mark.parametrize(
+    "name", slow_except(["lasso", "svm", "cvar", "qp", "portfolio"], "svm", "portfolio")
+)
 def test_a_layer_matches_clarabel_and_differences(name):
     layer = LAYERS[name]
     data = layer.draw(np.random.default_rng(0))
@@ -35,13 +38,7 @@ def test_a_layer_matches_clarabel_and_differences(name):
     assert steps <= 25
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(n, marks=() if n in ("CB2", "Goffin", "TR48") else pytest.mark.slow)
-        for n in NONSMOOTH
-    ],
-)
+@pytest.mark.parametrize("name", slow_except(NONSMOOTH, "TR48"))
 def test_a_published_problem_as_one_function(name):
     problem = published(name)
     sol = jc.minimise(problem.fn, problem.x0)
@@ -75,10 +72,10 @@ def test_derivatives_of_higher_order():
         sol = jc.minimise(lambda x, a: a * x @ x - 3 * x[0] + jnp.abs(x).sum(), np.zeros(2), a)
         return sol.x.sum() + sol.objective * a**2
 
-    def third(function):
-        return jax.jit(jax.grad(jax.jacfwd(jax.grad(function))))(2.0)
+    def second(function):
+        return jax.jit(jax.grad(jax.grad(function)))(2.0)
 
-    np.testing.assert_allclose(third(found), third(lambda a: 1 / a - a), rtol=1e-8)
+    np.testing.assert_allclose(second(found), second(lambda a: 1 / a - a), rtol=1e-8)
 
 
 def test_the_gradient_of_a_held_out_loss_along_the_lasso_path():

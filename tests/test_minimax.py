@@ -10,6 +10,7 @@ from sklearn import datasets
 
 import jaxcuts as jc
 
+from .marks import slow_except
 from .problems import MAX_OF_SMOOTH, load, published
 from .workloads import WORKLOADS, ball, chebyshev
 
@@ -18,7 +19,7 @@ both_solvers = pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: type(s).
 
 
 @both_solvers
-@pytest.mark.parametrize("name", MAX_OF_SMOOTH)
+@pytest.mark.parametrize("name", slow_except(MAX_OF_SMOOTH, "CB2", "MAXQUAD", "Goffin"))
 def test_published_optimum_from_near_and_far(name, solver):
     problem = published(name)
     # Further out, the exponential in these two overflows.
@@ -48,7 +49,9 @@ def linear_programme(data, **options):
     )
 
 
-@pytest.mark.parametrize("name", ["adlittle", "afiro", "blend", "israel", "kb2", "sc50a"])
+@pytest.mark.parametrize(
+    "name", slow_except(["adlittle", "afiro", "blend", "israel", "kb2", "sc50a"], "blend")
+)
 def test_netlib(name):
     data = load(f"netlib/{name}")
     sol = linear_programme(data)
@@ -94,7 +97,7 @@ def test_enclosing_ball_of_digits_matches_clarabel():
     np.testing.assert_allclose(sol.x, x.value, atol=1e-3)
 
 
-@pytest.mark.parametrize("name", WORKLOADS)
+@pytest.mark.parametrize("name", slow_except(WORKLOADS, "chebyshev", "worst_group"))
 def test_every_instance_of_a_workload_is_solved_in_few_steps(name):
     workload = WORKLOADS[name]
     data = workload.sample(np.random.default_rng(0), 1024)

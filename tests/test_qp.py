@@ -10,6 +10,7 @@ from scipy import sparse
 import jaxcuts as jc
 
 from .layers import assert_matches_differences
+from .marks import slow_except
 from .problems import DATA
 from .qp_problems import maros_meszaros
 
@@ -19,7 +20,9 @@ A, B, ANSWER = np.ones((1, 3)), np.ones(1), [0.75, 0.25, 0]
 NAMES = sorted(path.stem for path in DATA.glob("qp/*.npz"))
 
 
-@pytest.mark.parametrize("form", [sparse.csc_matrix, BCOO.fromdense], ids=["scipy", "BCOO"])
+@pytest.mark.parametrize(
+    "form", slow_except([sparse.csc_matrix, BCOO.fromdense], sparse.csc_matrix)
+)
 def test_sparse_matrices(form):
     sol = jc.qp(form(P), Q, form(G), H, form(A), B, lower=0)
     np.testing.assert_allclose(sol.x, ANSWER, atol=1e-12)
@@ -86,9 +89,7 @@ def test_a_guess_is_carried_through_a_scan():
     np.testing.assert_allclose(points, [np.roll(ANSWER, shift) for shift in range(3)], atol=1e-12)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n == "qadlittl" else pytest.mark.slow) for n in NAMES]
-)
+@pytest.mark.parametrize("name", slow_except(NAMES, "dpklo1", "qrecipe"))
 def test_maros_meszaros(name):
     matrices, bounds, constant, optimum = maros_meszaros(name)
     sol = jc.qp(*matrices, **bounds)

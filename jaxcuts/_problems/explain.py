@@ -9,6 +9,7 @@ from .._core.listener import Planned, listener
 from .._solvers.interior import PrimalDualCuts
 from .._solvers.interior.conic import DualForm, dual_of
 from .._solvers.interior.model import kinks_of
+from .._solvers.interior.sparsity import describe_sparsity
 from .._trace.lift import Kink, Obstacle
 
 #: No solve has this step limit, so the entry point is traced afresh and not found in JAX's cache.
@@ -63,7 +64,7 @@ def _explanation(planned: Planned, obstacle: Obstacle | None) -> Explanation:
     if isinstance(solver, DualForm):
         problem, x = dual_of(problem, x)
     if isinstance(solver, PrimalDualCuts | DualForm):
-        name, sparsity = PrimalDualCuts.__name__, "dense"
+        name, sparsity = PrimalDualCuts.__name__, describe_sparsity(problem, x)
     functions = ("fn", "inequality")
     kinks = tuple(_line(k, each) for each in functions for k in kinks_of(getattr(problem, each)))
     if obstacle is None:
