@@ -16,7 +16,7 @@ from ..._core.sensitivity import Sampled
 from ..._core.solver import AbstractSolver
 from ..._numerics.box import FAINTEST_SLOPE, sides
 from ..._numerics.cut_store import Cuts
-from .branches import branches
+from .branches import branches, can_expand
 from .certificate import Evidence
 from .polish import can_polish, polish
 from .query import Answer, Sizes, query
@@ -114,10 +114,11 @@ class AbstractCuttingPlanes(AbstractSolver[State]):
                 "differentiate at. Raise `max_cuts` to at least twice the number of variables plus "
                 "four times the number of cuts that one call gives."
             )
-        curved = self.polish and can_polish(problem, report)
+        polished = self.polish and can_polish(problem, report)
+        expansion = 2 if polished else 1, polished or can_expand(problem, report.x)
 
         def through_cuts(function: Function, rows: Array, weights: Array) -> Function:
-            return branches(function, evidence.point, rows, weights > 0, report.x, curved)
+            return branches(function, evidence.point, rows, weights > 0, report.x, *expansion)
 
         inequality = None
         if problem.inequality is not None and duals.inequality is not None:

@@ -115,11 +115,13 @@ def branches(
     rows: Int[Array, " cuts"],
     used: Bool[Array, " cuts"],
     answer: Vector,
-    curved: bool,
+    order: int,
+    expandable: bool,
 ) -> Function:
     """The branches as functions of x, to be differentiated at `answer`.
 
-    With δ = answer − p, each is f + Df[δ] at x − δ, and with D²f[δ, δ] / 2 added if `curved`.
+    With δ = answer − p, each is f + Df[δ] at x − δ, and with D²f[δ, δ] / 2 added if `order` is 2.
+    `expandable` says whether the function is known to have second derivatives.
     """
     # At higher orders the answer moves with the data, but the branches must not move with it.
     answer, row = lax.stop_gradient(answer), row_of(function)
@@ -130,7 +132,7 @@ def branches(
 
     # A cut with no weight may lie where the function's higher derivatives overflow, and any cut
     # where they do not exist, as at a repeated eigenvalue. Another stands in for it.
-    sound = jax.vmap(has_curvature)(points, rows)
+    sound = jax.vmap(has_curvature)(points, rows) if expandable else used
     used &= sound
     other = jnp.argmax(jnp.where(used, 2, sound.astype(int)))
     points = jnp.where(used[:, None], points, points[other][None])
@@ -143,7 +145,7 @@ def branches(
             value, slope = jax.value_and_grad(row)(x, source)
             return value, slope @ offset
 
-        if not curved:
+        if order == 1:
             return jnp.add(*first(point + shift))
         (value, rise), (_, second) = jax.jvp(first, (point + shift,), (offset,))
         return value + rise + second / 2
