@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ._core.extras import import_extra
 from ._core.flatten import Shapes, flatten, split_variables
 from ._core.solution import History, Solution
+from ._trace.calling import call
 from ._trace.kinks import steady
 
 __all__ = ["convergence", "gap", "plane"]
@@ -129,7 +130,7 @@ def plane(
     ax = _axes(ax)
 
     def height(x: Array) -> Array:
-        return jnp.max(flatten(fn(eqx.combine(shapes.unflatten(x), constants), args), dtype))
+        return jnp.max(flatten(call(fn, eqx.combine(shapes.unflatten(x), constants), args), dtype))
 
     grid = np.stack(np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in window)), axis=-1)
     heights = jax.jit(jax.vmap(height))(grid.reshape(-1, 2).astype(dtype))

@@ -173,6 +173,28 @@ def test_host_oracle_in_a_batch():
         jax.eval_shape(jax.grad(lambda targets: solve(targets).objective.sum()), targets)
 
 
+def test_a_host_oracle_gets_every_digit_and_the_callers_setting():
+    """The callback may run on a thread that does not share the caller's `enable_x64`."""
+
+    def echo(x, count):
+        assert x.dtype == jnp.asarray(1.0).dtype == np.float64 and count == 2**40
+        return x[1], x
+
+    x = jnp.array([1.0, 1 + 2.0**-50])
+    fn = jax.jit(jax.value_and_grad(jc.oracle(echo, host=True)))
+    np.testing.assert_array_equal(np.hstack(fn(x, np.array(2**40))), [x[1], *x])
+
+
+def test_the_objective_of_a_host_oracle_has_a_derivative_in_the_bounds():
+    fn, target = jc.oracle(Counted(), host=True), np.array([1.0, 2, 3])
+
+    def least(upper):
+        start = {"w": np.zeros(3)}
+        return jc.minimise(fn, start, target, upper=upper, differentiate="objective").objective
+
+    assert jax.grad(least)(1.5) == pytest.approx(-2, abs=1e-4)
+
+
 @pytest.mark.parametrize(
     ("answer", "error", "message"),
     [

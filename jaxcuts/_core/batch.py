@@ -16,6 +16,7 @@ from jaxtyping import Array, PyTree
 
 from .chunks import in_chunks
 from .compiled import filter_jit
+from .foreign import readable
 
 #: By default a device takes this much input at a time, and at most `MOST_INSTANCES`.
 CHUNK_BYTES = 2**26
@@ -41,7 +42,7 @@ def batch(
 
     @functools.wraps(f)
     def mapped(*args: PyTree, **keywords: PyTree) -> PyTree:
-        return _batch(f, mesh, chunk, (args, keywords))
+        return _batch(f, mesh, chunk, readable((args, keywords)))
 
     return mapped
 
@@ -90,6 +91,9 @@ def _batch(f: Callable[..., PyTree], mesh: Mesh | None, chunk: int | None, given
         others.append(other)
         return answer
 
+    if any(jax.export.is_symbolic_dim(n) for a in jax.tree.leaves(arrays) for n in a.shape):
+        # Chunks and shards need to know the size.
+        return eqx.combine(jax.vmap(one)(arrays), others[0])
     if chunk is None:
         weight = sum(math.prod(a.shape[1:]) * a.dtype.itemsize for a in jax.tree.leaves(arrays))
         chunk = min(max(CHUNK_BYTES // max(weight, 1), 1), MOST_INSTANCES)

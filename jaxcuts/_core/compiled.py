@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,6 +13,9 @@ from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
 from .._numerics.control import checking_leaks
+from .loop import Options
+from .recompiled import note_compilation
+from .throw import error_for, on_error
 
 T = TypeVar("T")
 
@@ -44,10 +48,13 @@ def filter_jit(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """`filter_jit` for a function that returns arrays alone, on any kind of mesh."""
+    """`filter_jit` for a function that returns a `Solution`, on any kind of mesh."""
+    traces = 0
 
     @functools.wraps(function)
     def in_full_precision(*inputs: PyTree) -> T:
+        nonlocal traces
+        traces += 1
         # A product's precision is fixed when it is traced, and the user's functions are traced
         # here. Some accelerators would multiply float32 matrices with half of the digits.
         with jax.default_matmul_precision("highest"):
@@ -55,7 +62,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
 
     cached = filter_jit(in_full_precision)
 
-    def call(*inputs: PyTree) -> T:
+    def on_any_mesh(*inputs: PyTree) -> T:
         arrays, static = eqx.partition(inputs, eqx.is_array)
 
         def on_arrays(arrays: PyTree) -> T:
@@ -71,5 +78,19 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
                 on_arrays, axes=mesh.explicit_axes, out_sharding=PartitionSpec()
             )
             return jax.jit(automatic)(arrays)
+
+    def call(*inputs: PyTree) -> T:
+        # An error that is raised here has a short traceback, which one from the host does not.
+        raises = any(isinstance(each, Options) and each.throw for each in inputs)
+        raises = raises and on_error() == "raise" and not _is_traced()
+        if raises:
+            inputs = tuple(replace(a, throw=False) if isinstance(a, Options) else a for a in inputs)
+        before = traces
+        solution: Any = on_any_mesh(*inputs)
+        if traces > before and not checking_leaks():
+            note_compilation(function, inputs)
+        if raises and (error := error_for(solution.result)) is not None:
+            raise error
+        return solution
 
     return call

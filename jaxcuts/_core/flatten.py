@@ -10,6 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .foreign import readable
+
+
+def is_traced(leaf: Any) -> bool:
+    """Whether this is a value that a transform of JAX's is following."""
+    return isinstance(leaf, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
+
 
 def _is_number_list(node: Any) -> bool:
     if not isinstance(node, list) or not node:
@@ -26,6 +33,7 @@ def as_arrays(tree: PyTree, *, integers: bool) -> PyTree:
 
     They then follow the dtype of the other inputs, and a new value does not recompile. Python
     integers are left as they are unless `integers`, and so is the inside of an Equinox module.
+    Other libraries' arrays become NumPy's.
     """
 
     def convert(node: Any) -> Any:
@@ -43,7 +51,9 @@ def as_arrays(tree: PyTree, *, integers: bool) -> PyTree:
             return node
         return _weak(array.astype(float))
 
-    return jax.tree.map(convert, tree, is_leaf=lambda n: _is_number_list(n) or _is_module(n))
+    return jax.tree.map(
+        convert, readable(tree), is_leaf=lambda n: _is_number_list(n) or _is_module(n)
+    )
 
 
 def _weak(array: np.ndarray) -> Array:

@@ -1,51 +1,93 @@
-"""Raising a solve's failure as an error, under `jit` too."""
+"""Raising a solve's failure as an error, under `jit` too.
 
+An eager call raises in Python. A compiled program calls the host, and JAX then prints the message
+last. Where nothing can be raised, the numbers of a failed instance become NaN: in an exported
+program, on a device that drops the host's errors, and under Equinox's `EQX_ON_ERROR=nan`.
+"""
+
+import os
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jax import lax
+from jax.extend import core
+from jax.interpreters import mlir
+from jaxtyping import Array, Bool, Int
 
-from .._numerics.control import batch_max, checking_leaks, zero_unless
+from .._numerics.control import batch_max
 from .loop import Outcome
 from .results import RESULTS, is_any
 
-T = TypeVar("T")
+_STRUCTURE = jax.tree.structure(RESULTS.success)
+
+
+def on_error() -> str:
+    """Equinox's setting for errors at run time: raise, nan, breakpoint or off."""
+    return os.environ.get("EQX_ON_ERROR", "raise")
+
+
+def _failed(result: RESULTS) -> Bool[Array, ""]:
+    return ~is_any(result, RESULTS.success, RESULTS.uncertified)
+
+
+def error_for(result: RESULTS) -> Exception | None:
+    """The error to raise for a concrete result, if it is a failure."""
+    message = RESULTS[result]
+    if message in (RESULTS[RESULTS.success], RESULTS[RESULTS.uncertified]):
+        return None
+    return eqx.EquinoxRuntimeError(message)
+
+
+def _raise(code: Any) -> np.ndarray:
+    raise RuntimeError(RESULTS[_STRUCTURE.unflatten([np.asarray(code)])])
+
+
+def _check(failed: Bool[Array, ""], code: Int[Array, ""]) -> Bool[Array, ""]:
+    """True, unless it raises."""
+    like = jax.ShapeDtypeStruct((), bool)
+    return lax.cond(failed, lambda: jax.pure_callback(_raise, like, code), lambda: jnp.array(True))
+
+
+def _lower(context: Any, *operands: Any) -> Any:
+    exported = context.module_context.lowering_parameters.for_export
+    function = (lambda *_: jnp.array(True)) if exported else _check
+    return mlir.lower_fun(function, multiple_results=False)(context, *operands)
+
+
+# Only lowering knows whether the program is for export, and so cannot call the host.
+_check_p = core.Primitive("jaxcuts_check_callback")
+_check_p.def_impl(jax.jit(_check))
+_check_p.def_abstract_eval(lambda failed, code: failed)
+mlir.register_lowering(_check_p, _lower, cacheable=False)
 
 
 def checked(outcome: Outcome) -> Outcome:
     """The same outcome, which raises on a failure if any public output or tangent is read."""
-    report = outcome.report
-
-    def fields(*names: str) -> dict[str, PyTree]:
-        return {name: getattr(report, name) for name in names}
-
-    # A check keeps all that it guards alive, so what a derivative reads has one of its own.
-    answer = fields("x", "objective", "duals", "size", "result")
-    # These are never read alone, and need none.
-    private = fields("active", "evidence", "memory")
-    rest = replace(outcome, report=replace(report, **dict.fromkeys(answer | private)))
+    report, mode = outcome.report, on_error()
+    if mode == "off":
+        return outcome
     # Failures have the higher codes.
-    result = jax.tree.map(batch_max, report.result)
-    failed = ~is_any(result, RESULTS.success, RESULTS.uncertified)
-    # The second check waits for the first, so an error is raised once.
-    answer, failed = _error_if((answer, failed), failed, result)
-    rest = _error_if(rest, failed, result)
-    return replace(rest, report=replace(rest.report, **answer, **private))
+    worst = jax.tree.map(batch_max, report.result)
+    if mode == "nan":
+        passed = jnp.array(True)
+    elif mode == "breakpoint":
+        passed = worst.error_if(jnp.array(True), _failed(worst))
+    else:
+        passed = _check_p.bind(_failed(worst), *jax.tree.leaves(worst))
+    sound = passed & ~_failed(report.result)
 
+    def guarded(leaf: Array) -> Array:
+        if jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            return jnp.where(sound, leaf, jnp.nan)
+        return jnp.where(passed, leaf, jnp.zeros_like(leaf))
 
-def _error_if(tree: T, failed: Bool[Array, ""], result: RESULTS) -> T:
-    if not checking_leaks():
-        return result.error_if(tree, failed)
-
-    # Equinox's check has the clearer message, but it keeps the caller's frames, which the leak
-    # checker reports.
-    (code,), structure = jax.tree.flatten(result)
-
-    def check(failed: Array, code: Array) -> np.ndarray:
-        if failed:
-            raise RuntimeError(RESULTS[structure.unflatten([np.asarray(code)])])
-        return np.ones((), bool)
-
-    return zero_unless(jax.pure_callback(check, jax.ShapeDtypeStruct((), bool), failed, code), tree)
+    # These are never read alone, and need no guard.
+    private = {name: getattr(report, name) for name in ("active", "evidence", "memory")}
+    public = replace(outcome, report=replace(report, **dict.fromkeys(private)))
+    public = jax.tree.map(guarded, public)
+    result = RESULTS.where(passed, report.result, RESULTS.nonfinite)
+    return replace(public, report=replace(public.report, result=result, **private))

@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree
 
 from .._core.report import Scalar
 from .._numerics.devices import per_device
+from .._trace.calling import SUM_SCOPE, call
 from .._trace.closure import Closed
 from .._trace.host import call_host, read_answer
 from .._trace.several import SeveralCuts
@@ -27,8 +28,10 @@ class Sum(eqx.Module):
         check_function("fn", self.fn)
 
     def __call__(self, x: PyTree, args: PyTree = None) -> Scalar:
-        terms = jax.tree.leaves(self.fn(x, args))
-        return jnp.asarray(sum(jnp.sum(term) for term in terms))
+        terms = jax.tree.leaves(call(self.fn, x, args))
+        with jax.named_scope(SUM_SCOPE):
+            totals = [jnp.sum(term) for term in terms]
+            return jnp.asarray(sum(totals[1:], totals[0]) if totals else 0)
 
 
 class _Oracle(eqx.Module):
@@ -43,7 +46,11 @@ class _Oracle(eqx.Module):
 
         def answer(leaves: list[Array]) -> tuple[Scalar, list[Array]]:
             point = eqx.combine(structure.unflatten(leaves), rest)
-            given = call_host(self.f, point, args, self.shape) if self.host else self.f(point, args)
+            given = (
+                call_host(self.f, point, args, self.shape)
+                if self.host
+                else call(self.f, point, args)
+            )
             value, parts = read_answer(given, variables, self.shape)
             slopes = [jnp.asarray(p).astype(v.dtype) for p, v in zip(parts, leaves, strict=True)]
             return jnp.asarray(value).astype(leaves[0].dtype), slopes

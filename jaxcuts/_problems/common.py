@@ -22,9 +22,11 @@ from .._core.solution import Multipliers, Solution, assemble
 from .._core.solver import AbstractSolver
 from .._numerics.box import inside
 from .._numerics.devices import vary, varying_axes
+from .._trace.calling import call, returns_truths
 from .._trace.closure import Closed
 from .._trace.several import SeveralCuts, WithRows
 from .._trace.structure import is_affine
+from .bounds import broadcast_bound, check_bounds, read_bound
 from .warm_start import WarmStart
 
 UserFunction = Callable[[Any, Any], PyTree]
@@ -79,6 +81,17 @@ def check_function(name: str, function: Any) -> None:
         ) from None
 
 
+def comparison_error(name: str) -> TypeError:
+    """The error for a function that states a condition, where it should give a number."""
+    forms = "For `a == b` return `a - b`."
+    if name != "equality":
+        forms = "For `a <= b` return `a - b`, and for `a >= b` return `b - a`."
+    return TypeError(
+        f"`{name}` returned True or False, which does not say how far x is from meeting the "
+        f"condition. {forms}"
+    )
+
+
 class Inputs(eqx.Module):
     """The user's start, data and constraints, with Python numbers turned into arrays."""
 
@@ -89,38 +102,6 @@ class Inputs(eqx.Module):
     inequality: UserFunction | None
     equality: UserFunction | None
     warm_start: Solution | WarmStart | None
-
-
-def _broadcast_bound(name: str, bound: PyTree, variables: PyTree, absent: float) -> PyTree:
-    """`bound` with one entry for each variable. It may be any prefix of their tree."""
-
-    def spread(value: Any, subtree: PyTree) -> PyTree:
-        value = absent if value is None else value
-        library = jnp if isinstance(value, jax.core.Tracer) else np  # pyright: ignore
-        return jax.tree.map(lambda leaf: library.broadcast_to(value, np.shape(leaf)), subtree)
-
-    try:
-        return jax.tree.map(spread, bound, variables, is_leaf=lambda node: node is None)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"`{name}` does not broadcast against x: its shape is {jax.tree.map(np.shape, bound)} "
-            f"and that of x is {jax.tree.map(np.shape, variables)}."
-        ) from error
-
-
-def _check_not_crossed(lower: PyTree, upper: PyTree, variables: PyTree) -> None:
-    leaves = jax.tree.leaves((lower, upper))
-    if lower is None or upper is None or any(isinstance(b, jax.core.Tracer) for b in leaves):  # pyright: ignore
-        return
-    lows = jax.tree.leaves(_broadcast_bound("lower", lower, variables, -np.inf))
-    highs = jax.tree.leaves(_broadcast_bound("upper", upper, variables, np.inf))
-    for low, high in zip(lows, highs, strict=True):
-        crossed = low > high
-        if np.any(crossed):
-            raise ValueError(
-                f"The bounds are crossed, so the problem is infeasible: `lower` is "
-                f"{low[crossed][0]:g} where `upper` is {high[crossed][0]:g}."
-            )
 
 
 def read_inputs(
@@ -136,8 +117,9 @@ def read_inputs(
 ) -> Inputs:
     """Check the start and the constraints."""
     with jax.ensure_compile_time_eval():
-        x0, lower, upper = (as_arrays(tree, integers=True) for tree in (x0, lower, upper))
-        args = as_arrays(args, integers=False)
+        lower = read_bound("lower", lower, x0, -np.inf)
+        upper = read_bound("upper", upper, x0, np.inf)
+        x0, args = as_arrays(x0, integers=True), as_arrays(args, integers=False)
     variables, _ = split_variables(x0)
     if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(variables)):
         raise TypeError("`x0` is complex. Pass its real and imaginary parts as real variables.")
@@ -147,7 +129,7 @@ def read_inputs(
         if function is not None:
             check_function(name, function)
     if options.throw:
-        _check_not_crossed(lower, upper, variables)
+        check_bounds(lower, upper, variables)
     if warm_start is not None:
         if not isinstance(warm_start, Solution | WarmStart):
             raise TypeError("`warm_start` must be an earlier `Solution`, or `WarmStart(x)`.")
@@ -184,7 +166,7 @@ class Layout:
         self.constraints: dict[str, Any] = {}
         for name, absent in (("lower", -np.inf), ("upper", np.inf)):
             if (bound := getattr(inputs, name)) is not None:
-                bound = _broadcast_bound(name, bound, variables, absent)
+                bound = broadcast_bound(name, bound, variables, absent)
                 self.constraints[name] = flatten(bound, self.dtype)
                 self._row_shapes[name] = self.shapes
         self.x0 = vary(self.x0, varying_axes(inputs))
@@ -214,16 +196,20 @@ class Layout:
         seen = []
 
         def flat_function(x: Vector) -> Array:
-            output = function(self.rebuild(x), self.args)
+            output = call(function, self.rebuild(x), self.args)
             leaves = jax.tree.leaves(output)
             if output is None or not all(eqx.is_array_like(leaf) for leaf in leaves):
                 raise TypeError(f"`{name}` must return numbers, but returned {output!r}.")
             if any(jnp.iscomplexobj(leaf) for leaf in leaves):
                 raise TypeError(f"`{name}` must return real numbers, but returned complex ones.")
+            if any(jnp.result_type(leaf) == jnp.bool_ for leaf in leaves):
+                raise comparison_error(name)
             seen.append(Shapes.of(output))
             return flatten(output, self.dtype)
 
         closed = Closed.of(flat_function, self.x0)
+        if returns_truths(closed.jaxpr):
+            raise comparison_error(name)
         if isinstance(function, SeveralCuts):
             closed = WithRows.beside(closed, self.convert(name, function.rows)[0])
         return closed, seen[-1]

@@ -27,12 +27,14 @@ from .._trace.lift import Obstacle
 from .._trace.structure import is_affine
 from ..cones import AbstractCone
 from .common import Inputs, Layout, read_inputs, read_options
+from .keywords import entry_point
 from .matrices import Entries
 
 #: A solver keeps about seventy arrays of this size, which in float64 take 17 GB.
 _MOST_ENTRIES = 30_000_000
 
 
+@entry_point("PrimalDualCuts")
 def conic(
     c: PyTree,
     A: Any,

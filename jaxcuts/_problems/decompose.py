@@ -22,11 +22,14 @@ from .._solvers.cutting import AbstractCuttingPlanes
 from .._solvers.prices import Blocks, Market, PriceSearch, averaged_decisions
 from .._solvers.prices.market import Replies
 from .._solvers.proximal import ProximalACCPM
-from .common import _broadcast_bound, _check_warm, check_function, read_options
+from .bounds import broadcast_bound
+from .common import _check_warm, check_function, read_options
+from .keywords import entry_point
 
 Block = Callable[[PyTree, PyTree], tuple]
 
 
+@entry_point("ProximalACCPM")
 def decompose(
     block: Block,
     args: PyTree,
@@ -112,7 +115,7 @@ def _check_blocks(args: PyTree) -> None:
 
 def _per_row(name: str, value: PyTree, limit: PyTree, dtype: Any) -> Vector:
     try:
-        return flatten(_broadcast_bound(name, value, limit, 0.0), dtype)
+        return flatten(broadcast_bound(name, value, limit, 0.0), dtype)
     except ValueError as error:
         raise ValueError(
             f"`{name}` does not broadcast against `limit`: its shape is "

@@ -15,9 +15,12 @@ from .._core.loop import Options
 from .._core.solution import Solution
 from .._core.solver import AbstractSolver
 from .._solvers.homogeneous import HomogeneousACCPM, Pairing, VariationalInequality
+from .._trace.calling import call
 from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
+from .keywords import entry_point
 
 
+@entry_point("HomogeneousACCPM")
 def equilibrium(
     operator: UserFunction,
     x0: PyTree,
@@ -75,7 +78,7 @@ def _equilibrium(
     layout = Layout(inputs)
 
     def shaped_like_x(x: PyTree, args: Any) -> PyTree:
-        value = operator(x, args)
+        value = call(operator, x, args)
         if isinstance(value, list | tuple) and eqx.is_array(x):
             value = jnp.asarray(value)
         value = split_variables(value)[0]

@@ -15,6 +15,7 @@ from .._core.solver import AbstractSolver
 from .._solvers.proximal import ProximalACCPM
 from .choice import choose
 from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
+from .keywords import entry_point
 from .warm_start import WarmStart
 
 
@@ -40,6 +41,7 @@ class _Feasibility(Problem):
         )
 
 
+@entry_point("PrimalDualCuts")
 def find_point(
     fn: UserFunction,
     x0: PyTree,

@@ -14,9 +14,11 @@ from .._core.solver import AbstractSolver
 from .._solvers.interior import PrimalDualCuts
 from .choice import choose, read_smoothing
 from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
+from .keywords import entry_point
 from .warm_start import WarmStart
 
 
+@entry_point("PrimalDualCuts")
 def minimax(
     fn: UserFunction,
     x0: PyTree,

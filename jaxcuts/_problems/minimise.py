@@ -16,9 +16,11 @@ from .._solvers.proximal import ProximalACCPM
 from .black_box import Sum
 from .choice import choose, read_smoothing
 from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
+from .keywords import entry_point
 from .warm_start import WarmStart
 
 
+@entry_point("PrimalDualCuts")
 def minimise(
     fn: UserFunction,
     x0: PyTree,

@@ -20,6 +20,7 @@ from .._solvers.interior import PrimalDualCuts
 from .._solvers.interior.relaxed import LeastViolation
 from .choice import read_smoothing
 from .common import Inputs, Layout, read_inputs, read_options
+from .keywords import entry_point
 from .matrices import Entries, is_sparse, product
 from .warm_start import WarmStart
 
@@ -43,6 +44,7 @@ class _Data(NamedTuple):
     b: Array | None
 
 
+@entry_point("PrimalDualCuts")
 def qp(
     P: Any,
     q: ArrayLike,

@@ -1,12 +1,16 @@
 """Calls to Python code on the host, which a finished instance of a batch can skip."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
+
+from .calling import call
 
 
 class _Named:
@@ -25,6 +29,44 @@ class _Named:
         return self._name
 
 
+def _is_wide(like: Any) -> bool:
+    return like.dtype.kind in "fiu" and like.dtype.itemsize == 8
+
+
+def _on_host(function: Callable[..., PyTree], like: PyTree, name: Any, *arrays: PyTree) -> PyTree:
+    """`jax.pure_callback`, with 64-bit numbers sent as pairs of words.
+
+    `jax.enable_x64` holds for one thread, and the callback may run on another, where JAX would
+    narrow them on the way in and refuse them on the way out.
+    """
+    x64, given = bool(jax.enable_x64.value), jax.eval_shape(lambda: arrays)
+
+    def split(leaf: Any, array: Any) -> np.ndarray:
+        array = np.asarray(array, leaf.dtype)
+        return array.reshape(-1, 1).copy().view(np.uint32) if _is_wide(leaf) else array
+
+    def join(leaf: Any, words: Any) -> np.ndarray:
+        words = np.array(words, order="C")
+        return words.view(leaf.dtype).reshape(leaf.shape) if _is_wide(leaf) else words
+
+    def callback(*words: PyTree) -> PyTree:
+        with jax.enable_x64(x64):
+            return jax.tree.map(split, like, function(*jax.tree.map(join, given, words)))
+
+    def as_words(array: Array) -> Array:
+        return lax.bitcast_convert_type(array.ravel(), jnp.uint32) if _is_wide(array) else array
+
+    def from_words(leaf: Any, words: Array) -> Array:
+        if not _is_wide(leaf):
+            return words
+        return lax.bitcast_convert_type(words, leaf.dtype).reshape(leaf.shape)
+
+    sent = jax.tree.map(lambda array: as_words(jnp.asarray(array)), arrays)
+    expected = jax.eval_shape(lambda tree: jax.tree.map(as_words, tree), like)
+    words = jax.pure_callback(_Named(callback, name), expected, *sent, vmap_method="sequential")
+    return jax.tree.map(from_words, like, words)
+
+
 def call_host(
     function: Callable[[PyTree, PyTree], PyTree], x: PyTree, args: PyTree, shape: tuple[int, ...]
 ) -> PyTree:
@@ -39,20 +81,17 @@ def call_host(
     dtype = jnp.result_type(*jax.tree.leaves(variables))
 
     def on_host(*arrays: PyTree) -> tuple[np.ndarray, list[np.ndarray]]:
-        x, args = eqx.combine(jax.tree.map(np.array, arrays), static)
+        x, args = eqx.combine(arrays, static)
         point = jax.tree.leaves(eqx.filter(x, eqx.is_inexact_array))
         if not all(np.all(np.isfinite(leaf)) for leaf in point):
             return np.zeros(shape, dtype), [np.zeros(s.shape, s.dtype) for s in shapes]
-        value, parts = read_answer(function(x, args), variables, shape)
+        value, parts = read_answer(call(function, x, args), variables, shape)
         slopes = [np.asarray(part, s.dtype) for part, s in zip(parts, shapes, strict=True)]
         return np.asarray(value, dtype), slopes
 
     @jax.custom_jvp
     def jaxcuts_host_oracle(*arrays: PyTree) -> PyTree:
-        result = jax.ShapeDtypeStruct(shape, dtype), shapes
-        return jax.pure_callback(
-            _Named(on_host, function), result, *arrays, vmap_method="sequential"
-        )
+        return _on_host(on_host, (jax.ShapeDtypeStruct(shape, dtype), shapes), function, *arrays)
 
     @jaxcuts_host_oracle.defjvp
     def _(primals: PyTree, tangents: PyTree) -> PyTree:
