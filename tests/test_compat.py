@@ -1,5 +1,10 @@
 """The interfaces for Optimistix, Optax and SciPy."""
 
+import os
+import pathlib
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +12,7 @@ import optax
 import optimistix as optx
 import pytest
 import scipy.optimize
+import scipy.sparse
 
 import jaxcuts as jc
 
@@ -50,6 +56,33 @@ def test_optimistix_passes_on_its_step_limit_and_constraints():
     assert sol.state.infeasibility == pytest.approx(1)
 
 
+def test_optimistix_does_not_call_an_uncertified_point_successful():
+    def bowl(y, _):
+        return jnp.sum(jnp.arange(1.0, 31) ** 2 * (y - 100) ** 2)
+
+    solver, adjoint = jc.compat.Minimiser(jc.RadialSubgradient()), jc.compat.KinkAdjoint()
+    sol = optx.minimise(bowl, solver, jnp.zeros(30), adjoint=adjoint, throw=False)
+    assert sol.state.result == jc.RESULTS.uncertified
+    assert sol.result == optx.RESULTS.nonlinear_max_steps_reached
+
+
+def test_optimistix_keeps_a_sums_terms_and_takes_a_wrapper_and_differentiate():
+    """One cut for each term finds each kink in a few calls, where one cut in all needs 30."""
+    terms = jc.Sum(lambda y, target: (jnp.abs(y - target)[1:], jnp.abs(y - target)[0]))
+    solver = optx.BestSoFarMinimiser(jc.compat.Minimiser(jc.ProximalACCPM(polish=False)))
+
+    def total(target):
+        options, adjoint = {"differentiate": "objective"}, jc.compat.KinkAdjoint()
+        sol = optx.minimise(terms, solver, jnp.zeros(30), target, options=options, adjoint=adjoint)
+        return sol.value.sum(), sol
+
+    target = np.cos(np.arange(30))
+    slope, sol = jax.grad(total, has_aux=True)(target)
+    np.testing.assert_allclose(sol.value, target, atol=1e-5)
+    np.testing.assert_array_equal(slope, 0)
+    assert sol.stats["num_steps"] < 20
+
+
 def test_optimistix_mistakes_are_named():
     with pytest.raises(ValueError, match="KinkAdjoint"):
         median(DATA, None, adjoint=optx.ImplicitAdjoint())
@@ -90,6 +123,19 @@ def test_reweighting_takes_a_tree_and_a_missing_group():
     np.testing.assert_allclose(list(weights.values()), expected)
     with pytest.raises(ValueError, match="`init` saw"):
         reweight.update(jnp.ones(3), state)
+
+
+def test_the_ascent_composes_with_optax():
+    ascent = optax.MultiSteps(jc.compat.worst_group_ascent(0.1, barrier=1e-12), 2)
+    weights = jnp.full(3, 1 / 3)
+    # The mean of these is (1, 3, 2), so one step follows both.
+    with jax.numpy_dtype_promotion("standard"):
+        state = ascent.init(weights)
+        for losses in ([0.0, 5, 2], [2.0, 1, 2]):
+            updates, state = ascent.update(jnp.array(losses), state, weights)
+            weights = optax.apply_updates(weights, updates)
+    np.testing.assert_allclose(weights, (1 + 0.1 * np.array([-1, 1, 0]) / 2**0.5) / 3)
+    assert not isinstance(jc.compat.worst_group(), optax.GradientTransformation)
 
 
 NODES = np.cos(np.linspace(0, np.pi, 31))
@@ -142,6 +188,42 @@ def test_fminimax_reads_scipys_constraints_as_slsqp_does():
     )
     assert fit.success and fit.maxcv < 1e-7
     assert fit.fun == pytest.approx(reference.fun, abs=1e-6)
+
+
+def test_fminimax_takes_scipys_spellings():
+    def pieces(x):
+        return (x.at[0].add(-1) ** 2).sum() * jnp.ones(2)
+
+    def both(x):
+        return [x[0] - 2, -x[0]], scipy.sparse.csr_array([[1.0], [-1.0]])
+
+    assert jc.compat.fminimax(both, [0.0], jac=True).x == pytest.approx([1], abs=1e-5)
+    fit = jc.compat.fminimax(pieces, [0.0], jac=False, constraints=None)
+    np.testing.assert_allclose([*fit.x, *fit.fvec], [1, 0, 0], atol=1e-5)
+
+
+def test_fminimax_refuses_the_absolute_value_of_a_curved_black_box():
+    def pieces(x):
+        return [x[0] ** 2 - 1, 0.3 * (x[0] + 1)]
+
+    with pytest.raises(ValueError, match="affine"):
+        jc.compat.fminimax(pieces, [2.0], jac=lambda x: [[2 * x[0]], [0.3]], absolute=True)
+
+
+WITHOUT_X64 = """
+import numpy as np, jaxcuts as jc
+
+target = np.cos(np.arange(80))
+fit = jc.compat.fminimax(lambda x: x - target, 0 * target, jac=lambda x: np.eye(80), absolute=True)
+assert fit.success and np.abs(fit.x - target).max() < 1e-6, fit
+"""
+
+
+@pytest.mark.slow
+def test_fminimax_calls_the_host_in_double_precision_from_another_thread():
+    """A program this large runs on a thread of XLA's, which has the process's own setting."""
+    root, environment = pathlib.Path(__file__).parents[1], os.environ | {"JAX_ENABLE_X64": "0"}
+    subprocess.run([sys.executable, "-c", WITHOUT_X64], cwd=root, env=environment, check=True)
 
 
 def test_fminimax_mistakes_are_named():

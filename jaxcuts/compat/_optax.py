@@ -1,5 +1,6 @@
 """Worst-group training in an ordinary loop."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,15 +23,22 @@ class WorstGroupState(NamedTuple):
     weights: PyTree
 
 
+class Reweighting(NamedTuple):
+    """`init` and `update`, as in Optax, except that `update` returns weights and not updates."""
+
+    init: Callable[[PyTree], WorstGroupState]
+    update: Callable[..., tuple[PyTree, WorstGroupState]]
+
+
 def worst_group(
     step_size: optax.ScalarOrSchedule = 0.02, barrier: float | None = None
-) -> optax.GradientTransformation:
+) -> Reweighting:
     """Moves weight towards the groups of highest loss, by Sturm and Zhang's scaled step.
 
     `init(losses)` reads only the shape of the per-group losses. `update(losses, state)` returns the
     new weights, which sum to 1 and carry no derivative, and the new state. Train on the weighted
     sum of the losses. A loss that is not finite, as of a group missing from a batch, counts as
-    average.
+    average. For a form that composes with Optax, see `worst_group_ascent`.
 
     Args:
         step_size: a number or an Optax schedule. No weight changes by more than this fraction of
@@ -71,5 +79,29 @@ def worst_group(
         )
         shaped = shapes.unflatten(weights)
         return shaped, WorstGroupState(state.steps + 1, shaped)
+
+    return Reweighting(init, update)
+
+
+def worst_group_ascent(
+    step_size: optax.ScalarOrSchedule = 0.02, barrier: float | None = None
+) -> optax.GradientTransformation:
+    """The step of `worst_group` as an Optax transformation, whose parameters are the weights.
+
+    Start from positive weights that sum to 1. `update(losses, state, weights)` returns the change
+    that `optax.apply_updates` adds to them. The losses are the weights' gradient of the weighted
+    loss, and the step ascends it. The arguments are those of `worst_group`.
+    """
+    reweighting = worst_group(step_size, barrier)
+
+    def init(params: PyTree) -> optax.ScaleByScheduleState:
+        return optax.ScaleByScheduleState(reweighting.init(params).steps)
+
+    def update(updates: PyTree, state: PyTree, params: PyTree = None) -> tuple[PyTree, PyTree]:
+        if params is None:
+            raise ValueError("`update` needs the weights: `update(losses, state, weights)`.")
+        params = jax.lax.stop_gradient(params)
+        weights, after = reweighting.update(updates, WorstGroupState(state.count, params))
+        return jax.tree.map(jnp.subtract, weights, params), optax.ScaleByScheduleState(after.steps)
 
     return optax.GradientTransformation(init, update)

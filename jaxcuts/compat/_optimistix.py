@@ -12,34 +12,40 @@ from jaxtyping import Array, Bool, PyTree
 from .._core.results import RESULTS, is_any
 from .._core.solution import Solution
 from .._core.solver import AbstractSolver
+from .._problems.black_box import Sum
 from .._problems.minimise import minimise
 from .._solvers.proximal import ProximalACCPM
+from .._trace.calling import call, terms_of
 
-_BOUNDS, _FUNCTIONS = ("lower", "upper"), ("inequality", "equality")
+_KEYWORDS = ("lower", "upper", "differentiate", "warm_start")
+_FUNCTIONS = ("inequality", "equality")
 #: The option by which the adjoint hands the step limit to the minimiser.
 _LIMIT = "jaxcuts_max_steps"
+#: Optimistix calls a solve successful only if it has converged, which `uncertified` does not show.
+_UNFINISHED = (RESULTS.uncertified, RESULTS.max_steps, RESULTS.stalled)
 
 
 class Minimiser(optx.AbstractMinimiser):
     """A jaxcuts solver for `optimistix.minimise`, for convex functions with kinks.
 
-    It must be used with `adjoint=KinkAdjoint()`. `options` may hold `lower`, `upper`, `inequality`
-    and `equality`, as `jaxcuts.minimise` takes them. The solution's `state` is the jaxcuts
-    `Solution`, with the bound and the exact result.
+    It must be used with `adjoint=KinkAdjoint()`. `options` may hold `lower`, `upper`, `inequality`,
+    `equality`, `differentiate` and `warm_start`, as `jaxcuts.minimise` takes them. The solution's
+    `state` is the jaxcuts `Solution`, with the bound and the exact result.
 
     Attributes:
-        solver: any solver of `jaxcuts.minimise`. It holds the tolerances.
+        solver: any solver of `jaxcuts.minimise`. It holds the tolerances. With `None`,
+            `jaxcuts.minimise` chooses.
     """
 
-    solver: AbstractSolver = eqx.field(default_factory=ProximalACCPM)
+    solver: AbstractSolver | None = eqx.field(default_factory=ProximalACCPM)
 
     @property
     def rtol(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.solver.rtol
+        return getattr(self.solver, "rtol", None)
 
     @property
     def atol(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.solver.atol
+        return getattr(self.solver, "atol", None)
 
     @property
     def norm(self) -> Callable[[PyTree], Array]:  # pyright: ignore
@@ -54,21 +60,27 @@ class Minimiser(optx.AbstractMinimiser):
                 "Pass `adjoint=jaxcuts.compat.KinkAdjoint()` with this minimiser. The default "
                 "adjoint differentiates ∇f = 0, and at a kink that is silently wrong."
             )
-        if unknown := set(options) - {_LIMIT, *_BOUNDS, *_FUNCTIONS}:
+        if unknown := set(options) - {_LIMIT, *_KEYWORDS, *_FUNCTIONS}:
             raise ValueError(
-                f"`options` may hold {', '.join(_BOUNDS + _FUNCTIONS)}, not {sorted(unknown)}."
+                f"`options` may hold {', '.join(_KEYWORDS + _FUNCTIONS)}, not {sorted(unknown)}."
             )
-        constraints = {name: options.get(name) for name in _BOUNDS}
+        keywords = {name: options[name] for name in _KEYWORDS if name in options}
         for name in _FUNCTIONS:
             if options.get(name) is not None:
-                constraints[name] = lambda x, _, name=name: options[name](x, args)
+                keywords[name] = lambda x, _, name=name: call(options[name], x, args)
+
+        def value(x: PyTree, _: None = None) -> Array:
+            return fn(_like(y, x), args)[0]
+
+        # Optimistix has traced the function, so only its trace still shows a `Sum`.
+        is_sum = jax.eval_shape(lambda y: terms_of(value, y), y) is not None
         return minimise(
-            lambda x, _: fn(_like(y, x), args)[0],
+            Sum(lambda x, _: terms_of(value, x)) if is_sum else value,
             y,
             solver=self.solver,
             max_steps=options[_LIMIT],
             throw=False,
-            **constraints,  # pyright: ignore[reportArgumentType]
+            **keywords,  # pyright: ignore[reportArgumentType]
         )
 
     def step(self, *_: Any, **__: Any) -> Any:
@@ -79,8 +91,8 @@ class Minimiser(optx.AbstractMinimiser):
     ) -> tuple[Bool[Array, ""], optx.RESULTS]:
         result = optx.RESULTS.nonlinear_divergence
         for members, translated in (
-            ((RESULTS.success, RESULTS.uncertified), optx.RESULTS.successful),
-            ((RESULTS.max_steps, RESULTS.stalled), optx.RESULTS.nonlinear_max_steps_reached),
+            ((RESULTS.success,), optx.RESULTS.successful),
+            (_UNFINISHED, optx.RESULTS.nonlinear_max_steps_reached),
             ((RESULTS.nonfinite,), optx.RESULTS.nonfinite),
         ):
             result = optx.RESULTS.where(is_any(state.result, *members), translated, result)
@@ -111,6 +123,9 @@ class KinkAdjoint(optx.AbstractAdjoint):
 
     def apply(self, primal_fn: Callable, rewrite_fn: Callable, inputs: PyTree, tags: Any) -> PyTree:
         fn, solver, y0, args, options, max_steps, *rest = inputs
+        while isinstance(solver, optx.BestSoFarMinimiser):
+            # jaxcuts returns its best point already, and takes no steps for the wrapper to watch.
+            solver = solver.solver
         if not isinstance(solver, Minimiser):
             raise TypeError("`KinkAdjoint` works only with `jaxcuts.compat.Minimiser`.")
 

@@ -1,6 +1,6 @@
 """`minimax` with the conventions of `scipy.optimize`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._core.extras import import_extra
+from .._core.foreign import readable
 from .._core.results import RESULTS
 from .._core.solver import AbstractSolver
 from .._problems.black_box import oracle
@@ -18,6 +19,10 @@ from .._problems.minimise import minimise
 from .._solvers.interior import PrimalDualCuts
 from .._solvers.proximal import ProximalACCPM
 from .._trace.structure import is_affine
+
+#: Slopes that differ by less than this share may be one slope, taken by finite differences.
+_SAME_SLOPES = 1e-4
+_NOT_AFFINE = "`absolute` needs affine pieces: the absolute value of any other is not convex."
 
 
 def _read_bounds(bounds: Any) -> dict[str, Any]:
@@ -34,9 +39,10 @@ def _read_bounds(bounds: Any) -> dict[str, Any]:
 def _as_range(constraint: Any) -> tuple[Callable[[Array], Any], Any, Any]:
     """Any of SciPy's three kinds of constraint as `low <= function(x) <= high`."""
     if isinstance(constraint, dict):
-        if constraint.get("type") not in ("eq", "ineq"):
+        kind = str(constraint.get("type")).lower()
+        if kind not in ("eq", "ineq"):
             raise ValueError(f'A constraint\'s "type" must be "eq" or "ineq": {constraint!r}.')
-        high = 0 if constraint["type"] == "eq" else np.inf
+        high = 0 if kind == "eq" else np.inf
         return lambda x: constraint["fun"](x, *constraint.get("args", ())), 0, high
     if hasattr(constraint, "A"):
         matrix = constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
@@ -49,13 +55,25 @@ def _as_range(constraint: Any) -> tuple[Callable[[Array], Any], Any, Any]:
 
 
 def _read_constraints(constraints: Any) -> dict[str, UserFunction]:
-    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+    constraints = () if constraints is None else constraints
+    several = isinstance(constraints, Iterable) and not isinstance(constraints, dict)
+    listed = constraints if several else [constraints]
     ranges = [_as_range(constraint) for constraint in listed]
 
     def rows(x: Array) -> tuple[list[Array], list[Array]]:
         inequalities, equalities = [], []
         for function, low, high in ranges:
-            values = jnp.ravel(jnp.asarray(function(x)))
+            try:
+                values = jnp.ravel(jnp.asarray(function(x)))
+            except jax.errors.JAXTypeError as error:
+                raise TypeError(
+                    "JAX cannot trace a constraint. Write it with `jax.numpy`."
+                ) from error
+            if values.dtype == bool:
+                raise TypeError(
+                    'A constraint returned True or False. Return a number: 0 for "eq", and at '
+                    'least 0 for "ineq".'
+                )
             low, high = (np.broadcast_to(np.asarray(s, float), values.shape) for s in (low, high))
             equal = low == high
             below, above = np.isfinite(high) & ~equal, np.isfinite(low) & ~equal
@@ -80,12 +98,51 @@ def _mirrored(absolute: Any, count: int) -> np.ndarray:
     )
 
 
+def _evaluator(
+    fun: Callable[..., Any], jac: Callable[..., Any] | bool, args: tuple
+) -> Callable[[np.ndarray], tuple[np.ndarray, Callable[[], np.ndarray]]]:
+    """A function that gives the pieces at x, and a way to get their Jacobian there."""
+
+    def on_either(function: Callable[..., Any], x: np.ndarray) -> Any:
+        try:
+            return function(x, *args)
+        except AttributeError:  # It may use what only JAX's arrays have, such as `x.at`.
+            return function(jnp.asarray(x), *args)
+
+    def evaluate(x: np.ndarray) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
+        answer = on_either(fun, x)
+        values = np.ravel(np.asarray(answer if callable(jac) else answer[0], float))
+
+        def slopes() -> np.ndarray:
+            matrix = readable(on_either(jac, x) if callable(jac) else answer[1])
+            return np.asarray(matrix, float).reshape(values.size, x.size)
+
+        return values, slopes
+
+    return evaluate
+
+
+def _check_affine(slopes: list[np.ndarray]) -> None:
+    """Raise unless the mirrored pieces have the same slopes at all of these points."""
+    for later in slopes[1:]:
+        size = np.abs(slopes[0]).max(axis=1, keepdims=True, initial=0)
+        if np.any(np.abs(later - slopes[0]) > _SAME_SLOPES * size):
+            raise ValueError(_NOT_AFFINE)
+
+
+def _beside(x: np.ndarray, lower: Any, upper: Any) -> np.ndarray:
+    """Another point within the bounds, in no special direction."""
+    step = (1 + np.abs(x)) * (1 + np.cos(np.arange(x.size)) / 2) / 10
+    ahead, behind = np.minimum(step, (upper - x) / 2), np.minimum(step, (x - lower) / 2)
+    return x + np.where(ahead >= behind, ahead, -behind)
+
+
 def fminimax(
     fun: Callable[..., Any],
     x0: ArrayLike | Sequence[float],
     args: tuple = (),
     *,
-    jac: Callable[..., Any] | None = None,
+    jac: Callable[..., Any] | bool | str | None = None,
     absolute: bool | int | Sequence[bool] = False,
     bounds: Any = None,
     constraints: Any = (),
@@ -100,6 +157,8 @@ def fminimax(
         x0: the start, a vector.
         args: further arguments of `fun` and `jac`.
         jac: returns the Jacobian of `fun`. Both are then NumPy code, solved as a black box.
+            With `True`, `fun` returns the pieces and their Jacobian. With `False` or the name of a
+            finite difference, JAX finds it.
         absolute: the pieces to take in absolute value, which must be affine: `True` for all, a
             count of leading pieces, or a mask.
         bounds: a `scipy.optimize.Bounds`, or a `(low, high)` pair for each variable.
@@ -122,24 +181,32 @@ def fminimax(
     if start.ndim != 1:
         raise ValueError(f"`x0` must be a vector, but has shape {start.shape}.")
 
+    if not (jac is None or callable(jac) or jac in (True, False, "2-point", "3-point", "cs")):
+        raise ValueError(f"`jac` must be a function, a boolean or `None`, but is {jac!r}.")
+    jac = False if jac is None or isinstance(jac, str) else jac
+
     def traced(x: Array) -> Array:
-        return jnp.ravel(jnp.asarray(fun(x, *args)))
+        return jnp.ravel(jnp.asarray(fun(x, *readable(args))))
+
+    def by_autodiff(x: np.ndarray) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
+        point = jnp.asarray(x)
+        return np.asarray(traced(point)), lambda: np.asarray(jax.jacfwd(traced)(point))
+
+    evaluate = _evaluator(fun, jac, args) if jac else by_autodiff
 
     def largest(x: np.ndarray, _: None) -> tuple[float, np.ndarray]:
-        assert jac is not None
-        values = np.ravel(fun(x, *args))
+        values, slopes = evaluate(x)
         signs = np.ones(values.size)
         mirrored = _mirrored(absolute, values.size)
         signs[mirrored] = np.where(values[mirrored] < 0, -1, 1)
         top = np.argmax(signs * values)
-        slopes = np.reshape(jac(x, *args), (values.size, x.size))
-        return signs[top] * values[top], signs[top] * slopes[top]
+        return signs[top] * values[top], signs[top] * slopes()[top]
 
     keywords = {**_read_bounds(bounds), **_read_constraints(constraints)}
     keywords.update(max_steps=maxiter, throw=False)
     extra = {}
     with jax.enable_x64(True):
-        if jac is not None:
+        if jac:
             solver = solver or ProximalACCPM(rtol=tol)
             sol = minimise(oracle(largest, host=True), start, solver=solver, **keywords)
         else:
@@ -151,9 +218,7 @@ def fminimax(
                 ) from error
             mirrored = _mirrored(absolute, count)
             if mirrored.size == count and not is_affine(traced, jnp.asarray(start)):
-                raise ValueError(
-                    "`absolute` needs affine pieces: the absolute value of any other is not convex."
-                )
+                raise ValueError(_NOT_AFFINE)
 
             def pieces(x: Array, _: None) -> tuple[Array, Array]:
                 values = traced(x)
@@ -163,10 +228,16 @@ def fminimax(
             extra["weights"] = np.array(sol.weights[0])
             extra["weights"][mirrored] += np.asarray(sol.weights[1])
         x = np.array(sol.x)
+        values, _ = evaluate(x)
+        if (mirrored := _mirrored(absolute, values.size)).size:
+            # No trace shows that a black box is affine, or some pieces among others. Slopes do.
+            lower, upper = keywords.get("lower", -np.inf), keywords.get("upper", np.inf)
+            points = x, _beside(x, lower, upper), (x + np.clip(start, lower, upper)) / 2
+            _check_affine([evaluate(point)[1]()[mirrored] for point in points])
         return optimize.OptimizeResult(
             x=x,
             fun=float(sol.objective),
-            fvec=np.ravel(np.asarray(fun(x, *args))),
+            fvec=values,
             success=bool(sol.success),
             status=int(jax.tree.leaves(sol.result)[0]),
             message=RESULTS[sol.result],
