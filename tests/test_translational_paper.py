@@ -96,6 +96,15 @@ def test_theorem_2_2_bounds_the_cuts(alpha):
 
 
 @alphas
+def test_the_bound_is_never_later_than_stopping_test_4(alpha):
+    bounds = np.asarray(solve(alpha).history.lower_bound)
+    for (x, level), bound in zip(centres(alpha), bounds, strict=False):
+        # The least ε that passes (4). The optimum, 0, is then at least the level less ε.
+        epsilon = np.exp((potential(x, level) + (1 - alpha) / 4) / COUNT)
+        assert level - epsilon <= bound <= 0
+
+
+@alphas
 def test_lemma_3_1_a_centre_is_deep_inside(alpha):
     for x, level in centres(alpha):
         assert level <= COUNT * (level - pieces(x).max())
