@@ -105,7 +105,10 @@ def total(x, args):
         ({"smoothing": -1.0}, "smoothing"),
         ({"smoothing": 1.0, "solver": jc.ProximalACCPM()}, "smoothing"),
         ({"warm_start": np.zeros(2)}, "Solution"),
-        ({"fn": lambda x, _: jnp.exp(x.sum()), "x0": np.zeros(100_000)}, "ScaledSupergradient"),
+        (
+            {"fn": lambda x, _: jnp.fft.fft(x).real ** 2, "x0": np.zeros(100_000)},
+            "ScaledSupergradient",
+        ),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
