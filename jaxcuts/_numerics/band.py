@@ -75,16 +75,30 @@ def _sweep(
     return lax.while_loop(lambda c: c[0] < count, advance, (jnp.zeros((), jnp.int32), flat))[1]
 
 
+def _substituted(rows: Float[Array, "size width"], target: Vector) -> Vector:
+    """The solution for a unit lower triangle, whose rows have these entries before the diagonal."""
+    size, width = rows.shape
+    if width == 0:
+        return target
+
+    def advance(j: Array, flat: Vector) -> tuple[Array, Vector]:
+        # The newest entry is summed last, so that the rest need not wait for it.
+        known = jnp.sum(entry(rows, j) * _window(flat, j, width))
+        return j + width, _window(flat, j + width, 1) - known
+
+    return _sweep(size, advance, jnp.pad(target, (width, 0)))[width:]
+
+
 class Sequential(BandFactor):
     """One row after another, which takes the least work.
 
     Attributes:
-        before: the entries of each row of L before its diagonal.
-        after: those of each row of Lᵀ after it.
+        forward: the entries of each row of L before its diagonal.
+        backward: the same of Lᵀ, with its rows and its columns reversed.
     """
 
-    before: Float[Array, "size width"]
-    after: Float[Array, "size width"]
+    forward: Float[Array, "size width"]
+    backward: Float[Array, "size width"]
 
     @classmethod
     def of(cls, band: Band) -> "Sequential":
@@ -108,24 +122,11 @@ class Sequential(BandFactor):
         flat = _sweep(size, eliminate, jnp.pad(band.T.ravel(), (width * length, 0)))
         rows = flat[width * length :].reshape(size, length)
         upper = rows * rows[:, :1]
-        return cls(1 / rows[:, 0], _delayed(upper.T)[:0:-1].T, upper[:, 1:])
+        return cls(1 / rows[:, 0], _delayed(upper.T)[:0:-1].T, upper[::-1, :0:-1])
 
     def solve(self, target: Vector) -> Vector:
-        size, width = self.after.shape
-        if width == 0:
-            return target / self.pivots
-
-        def forward(j: Array, flat: Vector) -> tuple[Array, Vector]:
-            known = jnp.sum(entry(self.before, j) * _window(flat, j, width))
-            return j + width, _window(flat, j + width, 1) - known
-
-        def backward(count: Array, flat: Vector) -> tuple[Array, Vector]:
-            j = size - 1 - count
-            known = jnp.sum(entry(self.after, j) * _window(flat, j + 1, width))
-            return j, _window(flat, j, 1) - known
-
-        half = _sweep(size, forward, jnp.pad(target, (width, 0)))[width:] / self.pivots
-        return _sweep(size, backward, jnp.pad(half, (0, width)))[:size]
+        half = _substituted(self.forward, target) / self.pivots
+        return _substituted(self.backward, half[::-1])[::-1]
 
 
 def _eliminated(blocks: Blocks) -> tuple[Blocks, Parts]:
