@@ -29,9 +29,9 @@ _MOST_WORK = MOST_VARIABLES**3 // 6
 #: A band is held in about this many copies and layouts.
 _BAND_COPIES = 8
 #: A multiplication in a band costs about this many of those in a dense factorisation.
-_BAND_PRICE = 8
+_BAND_PRICE = 24
 #: The library calls of a border cost about this many multiplications.
-_BORDER_WORK = 500_000
+_BORDER_WORK = 100_000
 
 
 class Cost(NamedTuple):
