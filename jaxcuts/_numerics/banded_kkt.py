@@ -33,7 +33,8 @@ _ROUNDING_UNITS = 100
 #: A factorisation that fails is shifted by this many units in the last place of its diagonal, and
 #: then by this factor more each time. Beyond the root of the precision, H is indefinite.
 _FIRST_SHIFT, _SHIFT_GROWTH = 4, 16
-#: The equalities are met once their residual is this many units in the last place of its terms.
+#: The equalities are met once their residual is, beside the step, as small as that give, or is this
+#: many units in the last place of the first residual.
 _MET_UNITS = 4
 #: Conjugate gradients on K stop at this power of the precision.
 _ACCURACY_POWER = 1 / 3
@@ -88,28 +89,22 @@ class BandedFactor(Factor):
         if (springs := self.springs) is None:
             return self.matrix.solve(force), force
         rows, eps = springs.slopes, float(jnp.finfo(force.dtype).eps)
-        rounding = (_MET_UNITS * eps) ** 2
+        stiffness = springs.diagonal()
 
         def advance(old: _Search) -> _Search:
             # The first pass applies the force itself, so that one solve is compiled.
-            first = old.passes == 0
-            pull = rows.combined(old.direction)
+            first, pull = old.passes == 0, rows.combined(old.direction)
             move = self.matrix.solve(jnp.where(first, force, -pull))
             length = jnp.where(first, 1, _ratio(old.energy, -pull @ move))
             step = old.step + length * move
-            stretch = rows.along(step)
-            tension = springs.weighted(stretch)
+            tension = springs.weighted(stretch := rows.along(step))
             energy = stretch @ tension
-            terms = rounding * (stiffness @ step**2)
-            enough = jnp.where(
-                first, terms + rounding * eps ** (-2 * _GIVE_POWER) * energy, old.enough
-            )
             direction = tension + _ratio(energy, old.energy) * old.direction
-            return _Search(
-                step, old.force - length * pull, direction, energy, enough, old.passes + 1
-            )
+            enough = jnp.where(first, (_MET_UNITS * eps) ** 2 * energy, old.enough)
+            met = energy <= eps ** (2 * _GIVE_POWER) * (stiffness @ step**2)
+            left, energy = old.force - length * pull, jnp.where(met, 0, energy)
+            return _Search(step, left, direction, energy, enough, old.passes + 1)
 
-        stiffness = springs.diagonal()
         found = lax.while_loop(_Search.goes_on, advance, _Search.start(force, rows.zeros()))
         return found.step, found.force
 
