@@ -173,12 +173,6 @@ def test_a_controller_whose_states_and_inputs_are_separate_leaves(dtype, error):
     np.testing.assert_allclose(solution.multipliers.equality, moves.dual_value, atol=100 * error)
 
 
-def test_a_budget_only_shifts_the_denoised_signal():
-    y = signal()
-    solution = jc.minimise(denoising, jnp.zeros(200), y, equality=lambda x, _: x.mean() - 1)
-    np.testing.assert_allclose(solution.x, denoised(y) - y.mean() + 1, atol=1e-7)
-
-
 def description(function, size):
     def traced(x, data):
         fn = Closed.of(lambda x: function(x, data)[None], x)
@@ -217,3 +211,29 @@ def test_a_wide_pattern_past_the_limit_is_refused():
             np.zeros(30_000),
             solver=jc.PrimalDualCuts(),
         )
+
+
+def test_a_target_out_of_reach_is_infeasible_though_the_states_have_no_bounds():
+    def dynamics(plan, distance):
+        position, speed, force = plan
+        ends = position[0] - distance, speed[0], position[-1], speed[-1]
+        return jnp.diff(position) - speed[:-1], jnp.diff(speed) - force, ends
+
+    def solve(distance):
+        start, limits = (jnp.zeros(41), jnp.zeros(41), jnp.zeros(40)), (None, None, 1.0)
+        keywords = {"lower": (None, None, -1.0), "upper": limits, "throw": False}
+        return jc.minimise(
+            lambda plan, _: jnp.abs(plan[2]).sum(), start, distance, equality=dynamics, **keywords
+        )
+
+    # Twenty steps of full force and twenty of full braking cover 400.
+    solve = jax.jit(solve)
+    assert solve(450.0).result == jc.RESULTS.infeasible
+    # One push and one brake, 39 steps apart.
+    np.testing.assert_allclose(solve(19.5).objective, 1.0, rtol=1e-9)
+
+
+def test_a_budget_only_shifts_the_denoised_signal():
+    y = signal()
+    solution = jc.minimise(denoising, jnp.zeros(200), y, equality=lambda x, _: x.mean() - 1)
+    np.testing.assert_allclose(solution.x, denoised(y) - y.mean() + 1, atol=1e-7)

@@ -39,6 +39,7 @@ _MET_UNITS = 4
 #: Conjugate gradients on K stop at this power of the precision.
 _ACCURACY_POWER = 1 / 3
 _MOST_ITERATIONS = 25
+_CANCELLING_PASSES = 3
 
 
 def _ratio(top: Scalar, bottom: Scalar) -> Scalar:
@@ -222,6 +223,15 @@ class BandedKKT(KKTSolver):
     def multipliers(self, slope: Vector) -> Rows:
         assert self.projection is not None
         return self.projection.multipliers(slope)
+
+    def cancelling(self, slope: Vector, among: Array, wanted: Bool[Array, ""]) -> Rows:
+        rows: Any = self.equalities
+        among = among if self.free is None else among & self.free
+        return only_if(
+            wanted,
+            lambda _: Projection.of(rows, among, _CANCELLING_PASSES).multipliers(slope),
+            rows.zeros(),
+        )
 
     def is_inconsistent(self, residual: Rows, allowed: Rows) -> Bool[Array, ""]:
         assert self.projection is not None

@@ -63,6 +63,12 @@ class KKTSolver(eqx.Module):
     def multipliers(self, slope: Vector) -> Rows:
         """ν such that slope + Aᵀν is zero, if there is one."""
 
+    def cancelling(self, slope: Vector, among: Array, wanted: Bool[Array, ""]) -> Rows | None:
+        """If `wanted`, a further ν that clears what `multipliers` left of a slope `among` some
+        variables, at the expense of the others. `None` stands for zero.
+        """
+        return None
+
     @abc.abstractmethod
     def is_inconsistent(self, residual: Rows, allowed: Rows) -> Bool[Array, ""]:
         """Whether no step brings every residual within what is `allowed`."""

@@ -44,7 +44,9 @@ class Projection(eqx.Module):
     passes: Int[Array, ""]
 
     @classmethod
-    def of(cls, equalities: SparseSlopes, free: Bool[Array, " size"] | None) -> "Projection":
+    def of(
+        cls, equalities: SparseSlopes, free: Bool[Array, " size"] | None, passes: int | None = None
+    ) -> "Projection":
         dtype, columns = equalities.values.dtype, equalities.transposed()
         if free is not None:
             columns = columns.scaled(free.astype(dtype))
@@ -54,6 +56,8 @@ class Projection(eqx.Module):
         total = SparseSum(len(scale), None, [Root(rows.transposed())], None)
         shift = _SHIFT_UNITS * (total.ordering.bandwidth + 1) ** 0.5 * eps
         normal = total.factorised(jnp.where(squares > 0, shift, jnp.ones_like(scale)))
+        if passes is not None:
+            return cls(rows, scale, normal, jnp.asarray(passes, jnp.int32))
 
         def contract(_: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
             before = rows.along(step := carry[0])
@@ -63,8 +67,8 @@ class Projection(eqx.Module):
         # The power method finds the share of the error that a pass leaves.
         start = noise(columns.shape, dtype), jnp.zeros((), dtype)
         share = jnp.clip(jnp.nan_to_num(lax.fori_loop(0, 2, contract, start)[1]), eps, 1 / 2)
-        passes = jnp.ceil(_ACCURACY_POWER * jnp.log(jnp.asarray(eps, dtype)) / jnp.log(share))
-        return cls(rows, scale, normal, jnp.minimum(passes, _MOST_PASSES).astype(jnp.int32))
+        needed = jnp.ceil(_ACCURACY_POWER * jnp.log(jnp.asarray(eps, dtype)) / jnp.log(share))
+        return cls(rows, scale, normal, jnp.minimum(needed, _MOST_PASSES).astype(jnp.int32))
 
     def _solve(self, both: Float[Array, " both"]) -> Float[Array, " both"]:
         slope, residual = jnp.split(both, [len(both) - len(self.scale)])

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, PyTree
 from ..._core.evidence import contradiction, runs_away
 from ..._core.minorant import Minorant
 from ..._core.report import Scalar, Vector
-from ..._numerics.box import inside, sides
+from ..._numerics.box import downhill_room, inside, sides
 from ..._numerics.control import only_if
 from ..._numerics.slopes import Rows, Slopes
 from ..._terms.term import spread
@@ -90,7 +90,14 @@ def separated(system: System, scales: Scales) -> Bool[Array, ""]:
             balance(model, tangent.slope, model.on_bounds(point.duals)),
         )
         if multipliers is not None and problem.equality is not None and equalities is not None:
-            value += multipliers @ problem.equality(x)
+            # Least squares leaves some slope on every variable, and only a bound can bear it.
+            residual, box = problem.equality(x), (problem.lower, problem.upper)
+            near = Minorant(x, value + multipliers @ residual, slope).bound(x, *box, zero[0])
+            unbounded = jnp.isinf(downhill_room(slope, x, *box))
+            unbounded |= jnp.isinf(sides(x, *box)[0]) & jnp.isinf(sides(x, *box)[1])
+            if (further := model.kkt.cancelling(slope, unbounded, near.value > 0)) is not None:
+                slope, multipliers = slope + equalities.combined(further), multipliers + further
+            value += multipliers @ residual
             duals = jnp.concatenate([duals, jnp.abs(multipliers)])
             terms += equalities.entrywise(jnp.abs).combined(jnp.abs(multipliers))
         terms += jnp.sqrt(jnp.abs(curvature)) * jnp.sqrt(jnp.abs(value))
