@@ -106,7 +106,8 @@ class EpigraphScaling(Scaling):
         return self.weights.pull(target, predictor)
 
     def offset(self, pull: Array) -> Groups:
-        return inner(self.term.cone.unit, pull) * self.compliance
+        unit = self.term.cone.unit
+        return inner(unit, pull) * (1 / inner(unit, self.weights(unit)))
 
     def response(self, pull: Array | None, rise: Rows) -> Rows:
         return self.term.to_rows(self._deviation(pull, rise))

@@ -1,5 +1,6 @@
 """The Euclidean norm of each group: the least t with (t, −r) in the second-order cone."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -8,8 +9,8 @@ from jaxtyping import Array, PyTree
 
 from .._numerics.slopes import Rows
 from .cone import Basis, Complementarity, Cone
-from .epigraph import Epigraph
-from .term import Face, Groups, Mask, Scalar, Variables, inner
+from .epigraph import Epigraph, EpigraphScaling
+from .term import Face, Groups, Mask, Scalar, Scaling, Variables, inner
 
 
 def _length(tail: Array) -> Groups:
@@ -87,6 +88,45 @@ class _SecondOrderScaling(Complementarity):
         return self.basis.from_dual(_joined(head, tail))
 
 
+class _Stretched(Basis):
+    """A boost after a scaling of each entry."""
+
+    boost: _Boost
+    scale: Array
+
+    def primal(self, slack: Array) -> Array:
+        return self.boost.primal(slack / self.scale)
+
+    def from_dual(self, dual: Array) -> Array:
+        return self.boost.from_dual(dual) / self.scale
+
+
+class _Compliant(Complementarity):
+    """The scaling in series with a compliance d for each entry of the tail.
+
+    With w the boost's axis, β its size and J = diag(1, −I), the inverse scaling β² (2 w wᵀ − J)
+    plus diag(0, d) is again of that form once each entry is rescaled. Only its first entry differs,
+    by `excess`, and that adds to the level's compliance alone.
+    """
+
+    plain: Complementarity
+    excess: Groups
+
+    @classmethod
+    def of(cls, plain: Complementarity, compliance: Array) -> "_Compliant":
+        assert isinstance(boost := plain.basis, _Boost)
+        scale = jnp.sqrt(1 + compliance / boost.size[None] ** 2)
+        tail = boost.axis[1:] / scale
+        head = jnp.sqrt(1 + inner(tail, tail))
+        first = boost.axis[0] / head
+        basis = _Stretched(_Boost(_joined(head, tail), boost.size), _joined(first, scale))
+        return cls(basis, plain.stiffness, plain, boost.size**2 * jnp.maximum(first**2 - 1, 0))
+
+    def pull(self, target: Groups | None, predictor: Variables | None) -> Array:
+        boost = self.plain.basis
+        return self(boost.from_primal(boost.dual(self.plain.pull(target, predictor))))
+
+
 class SecondOrderCone(Cone):
     """Points (head, tail) with head ≥ ‖tail‖. `like` has the shape of a tail."""
 
@@ -117,8 +157,6 @@ class SecondOrderCone(Cone):
     def linearised(self, variables: Variables, compliance: Array | None) -> Complementarity:
         # A derivative passes through the residual alone, which is zero at a centre.
         slack, dual = lax.stop_gradient((variables.slack, variables.dual))
-        if compliance is not None:
-            slack += self.unit * jnp.abs(inner(dual, lax.stop_gradient(compliance)))[None]
         (slack, slack_size), (dual, dual_size) = _unit_form(slack), _unit_form(dual)
         gamma = jnp.sqrt((1 + jnp.maximum(inner(slack, dual), 1)) / 2)
         axis = _joined(slack[0] + dual[0], slack[1:] - dual[1:]) / (2 * gamma[None])
@@ -154,6 +192,17 @@ class Norm(Epigraph):
 
     def pairing(self, dual: Array, arguments: PyTree) -> Groups:
         return inner(dual[1:], arguments)
+
+    def scaling(self, arguments: PyTree, variables: Variables, inner: PyTree | None) -> Scaling:
+        plain = self.cone.linearised(variables, None)
+        if inner is None:
+            return EpigraphScaling.of(self, plain)
+        # An inner level's weight is in proportion to its entry of the dual.
+        dual = variables.dual[1:]
+        compliance = jnp.abs(inner / jnp.where(dual == 0, jnp.inf, dual))
+        weights = _Compliant.of(plain, lax.stop_gradient(compliance))
+        scaling = EpigraphScaling.of(self, weights)
+        return replace(scaling, compliance=scaling.compliance + weights.excess)
 
     def no_rows(self) -> Mask:
         return jnp.zeros(self.degree.shape, bool)
