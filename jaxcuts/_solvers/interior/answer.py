@@ -86,7 +86,7 @@ def finished(
     sizes, unfinished = (scales.start, scales.unit_step), report.result == RESULTS.max_steps
     best = replace(
         best,
-        result=RESULTS.where(found.indefinite, RESULTS.nonconvex, result),
+        result=result,
         active=by_kind(model, tuple(face.active for face in faces.faces), jnp.asarray(True)),
         trusted=at_centre | (found.verified & found.regular & (accepted | guarded)),
         memory=Memory(point, duals[: model.kinks], sizes, unfinished),

@@ -11,7 +11,7 @@ from ..._core.minorant import Minorant
 from ..._core.report import Scalar, Vector
 from ..._numerics.box import downhill_room, inside, sides
 from ..._numerics.control import only_if
-from ..._numerics.slopes import Rows, Slopes
+from ..._numerics.slopes import Rows
 from ..._terms.term import spread
 from .certificate import Scales, balance, by_kind, has_negative_weight, violations
 from .model import Model, Point, beside, extent, kinks_of
@@ -110,13 +110,13 @@ def separated(system: System, scales: Scales) -> Bool[Array, ""]:
     return only_if(violated & ~has_negative_weight(point), test, jnp.asarray(False))
 
 
-def is_indefinite(model: Model, hessian: Slopes | None, rounding: Vector) -> Bool[Array, ""]:
-    """Whether a Hessian has negative curvature that neither rounding nor rounded data explain."""
-    if hessian is None:
+def is_indefinite(model: Model) -> Bool[Array, ""]:
+    """Whether a constant Hessian has negative curvature that rounded data do not explain."""
+    if (hessian := model.hessian) is None:
         return jnp.asarray(False)
-    eps, sizes = float(jnp.finfo(rounding.dtype).eps), hessian.magnitudes(jnp.ones_like(rounding))
-    shift = eps**0.25 * jnp.abs(hessian.diagonal()) + _UNITS * (eps * jnp.max(sizes) + rounding)
-    return ~model.kkt.is_convex(hessian, shift)
+    diagonal = jnp.abs(hessian.diagonal())
+    eps, sizes = float(jnp.finfo(diagonal.dtype).eps), hessian.magnitudes(jnp.ones_like(diagonal))
+    return ~model.kkt.is_convex(hessian, eps**0.25 * diagonal + _UNITS * eps * jnp.max(sizes))
 
 
 class WrongSign(NamedTuple):

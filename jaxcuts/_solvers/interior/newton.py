@@ -6,7 +6,8 @@ Each term gives a root R of its stiffness, and what is left is one positive defi
 
 A level that an outer term reads follows the mean of its own arguments, so J is a total derivative.
 It also yields as its weight grows, which the outer term meets as further slack. That is exact if
-each level has one reader, and otherwise errs on the side of caution.
+each level has one reader, and otherwise errs on the side of caution. What curvature adds to a
+weight is left to the next step: no outer term could allow for it.
 """
 
 import functools
@@ -114,19 +115,13 @@ class Linearisation:
 
         return jax.linearize(rows, self.point.levels)[1]
 
-    def bends(self, step: Vector, shifts: Levels) -> tuple[Vector, Levels]:
-        """The change of the slope and of the weights, at fixed duals."""
-        gradient = jax.grad(lambda x, levels: self.lagrangian(self.sweep(x, levels)), (0, 1))
-        return jax.jvp(gradient, (self.point.x, self.point.levels), (step, shifts))[1]
+    def bend(self, shifts: Levels) -> Vector:
+        """The change of the slope, at fixed duals, where the function is curved in the levels."""
 
-    @functools.cached_property
-    def softening(self) -> Levels:
-        """The share of a shift that is left once curvature has raised the level's own weight."""
-        compliances = tuple(scaling.compliance for scaling in self.scalings[: self.model.kinks])
-        _, raised = self.bends(jnp.zeros_like(self.point.x), compliances)
-        return tuple(
-            1 / (1 + jnp.abs(r) * a) for r, a in zip(raised, self.inverse_weights, strict=False)
-        )
+        def slope(levels: Levels) -> Vector:
+            return jax.grad(lambda x: self.lagrangian(self.sweep(x, levels)))(self.point.x)
+
+        return jax.jvp(slope, (self.point.levels,), (shifts,))[1]
 
 
 @dataclass(frozen=True)
@@ -158,27 +153,22 @@ class System:
         """(H + damping) step."""
         return self.damping * step + (0 if self.hessian is None else self.hessian.along(step))
 
-    def _growth(self, step: Vector, pulls: Sequence, rises: Sequence, shifts: Any) -> list[Any]:
+    def _growth(self, pulls: Sequence, rises: Sequence) -> list[Any]:
         linear, model = self.linear, self.linear.model
-        if not (any(model.structure.nested) or model.structure.curved):
+        if not any(model.structure.nested):
             return [None] * model.kinks
         forces: list[Rows | None] = [None] * len(model.terms)
         for k in (k for k, nested in enumerate(model.structure.nested) if nested):
             response = linear.scalings[k].response(pulls[k], rises[k])
             forces[k] = response * spread(linear.weights[k], response)
         (gains,) = jax.linear_transpose(linear.rises, linear.point.levels)(forces)
-        if model.structure.curved:
-            gains = plus(gains, linear.bends(step, model.no_shifts())[1])
-            gains = jax.tree.map(jnp.multiply, gains, linear.softening)
-            if shifts is not None:
-                gains = plus(gains, linear.bends(jnp.zeros_like(step), shifts)[1])
         return [gain * a for gain, a in zip(gains, linear.inverse_weights, strict=False)]
 
     def _direction(self, step: Vector, pulls: Sequence, known: Any, shifts: Any) -> Direction:
         """All that follows from a step. `known` includes the rise from the levels' `shifts`."""
         linear, model = self.linear, self.linear.model
         rises = plus([slopes.along(step) for slopes in self.slopes], known)
-        growth = self._growth(step, pulls, rises, shifts)
+        growth = self._growth(pulls, rises)
         given = model.no_shifts() if shifts is None else shifts
         yielded, changes, moved = list(model.no_shifts()), [], []
         for k, scaling in enumerate(linear.scalings):
@@ -226,8 +216,7 @@ class System:
             for k in range(model.kinks)
         )
         if model.structure.curved:
-            shifts = jax.tree.map(jnp.multiply, shifts, linear.softening)
-            held = plus(held, linear.bends(jnp.zeros_like(self.steep), shifts)[0])
+            held = plus(held, linear.bend(shifts))
         if any(model.structure.nested):
             known = plus(known, linear.rises(shifts))
         responses = []
@@ -246,7 +235,7 @@ class System:
         """Remove the rounding error that a long step on a nearly flat axis leaves in the duals."""
         linear, model = self.linear, self.linear.model
         if model.structure.curved:
-            return direction  # The equations themselves are then approximate.
+            return direction  # The residual below lacks the levels' curvature.
 
         def correct(old: Direction) -> Direction:
             responses = []

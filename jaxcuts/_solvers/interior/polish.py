@@ -20,7 +20,6 @@ from ..._numerics.slopes import Rows, Slopes
 from ..._numerics.tied import TiedSystem
 from ..._terms.term import Face, Groups, Mask, spread
 from .certificate import Scales
-from .failures import is_indefinite
 from .model import Levels, Model, Point, Swept, has_weight
 
 _MOST_ROUNDS = 12
@@ -39,7 +38,6 @@ class Polished(eqx.Module):
         length: that of the last Newton step on this guess, relative to x.
         verified: whether Newton's method converged, with every sign right.
         regular: whether besides no sign is about to change, and x is the only solution.
-        indefinite: whether the Hessian shows that the problem is not convex.
     """
 
     x: Vector
@@ -51,7 +49,6 @@ class Polished(eqx.Module):
     done: Bool[Array, ""]
     verified: Bool[Array, ""]
     regular: Bool[Array, ""]
-    indefinite: Bool[Array, ""]
 
 
 class Faces(NamedTuple):
@@ -214,11 +211,6 @@ def _round(
     for k, (each, values) in enumerate(zip(slopes, ties, strict=True)):
         if k != model.top:
             exact = _fixed(each, values, x, exact)
-    indefinite = old.indefinite
-    if not model.structure.quadratic:
-        indefinite = (old.rounds == 0) & is_indefinite(
-            model, hessian, eps * system.metric
-        ) | indefinite
     return Polished(
         x=jnp.where(wrong, point.x, inside(moved, problem.lower, problem.upper)),
         exact=jnp.clip(exact, *sides(x, problem.lower, problem.upper)),
@@ -229,7 +221,6 @@ def _round(
         done=~wrong & (converged | stuck),
         verified=~wrong & converged,
         regular=(_least(weighed, x) > eps ** (1 / 3)) & ~system.is_flat(),
-        indefinite=indefinite,
     )
 
 
@@ -243,7 +234,7 @@ def polish(
 
     no: Any = jnp.asarray(False)
     length, rounds = jnp.full_like(point.value, jnp.inf), jnp.zeros((), jnp.int32)
-    first = Polished(point.x, point.x, point.duals, active, length, rounds, no, no, no, no)
+    first = Polished(point.x, point.x, point.duals, active, length, rounds, no, no, no)
     return packed_while_loop(
         go_on, lambda old: _round(model, point, scales, go_on(old), old), first
     )

@@ -152,7 +152,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         x, eps = start.x, float(jnp.finfo(start.x.dtype).eps)
         model, point, scales, report = begin(self, self.model(problem, x), start)
         wrong_sign = failures.WrongSign.at(point)
-        indefinite = failures.is_indefinite(model, model.hessian, jnp.zeros_like(x))
+        indefinite = failures.is_indefinite(model)
         result = first_result(
             (jnp.isneginf(report.objective), RESULTS.unbounded),
             (
