@@ -3,8 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 TESTS ?= tests
 PYTEST = $(VENV)/test/bin/python -m pytest -n auto --maxprocesses 8 --dist loadfile
-# What `test-plain` runs: the default solvers, their derivatives and the transforms.
-CORE = $(addprefix tests/test_,minimax.py minimise.py transforms.py)
+# What `test-plain` runs: the default solver and its derivatives.
+CORE = $(addprefix tests/test_,kinked.py minimax.py)
 
 .PHONY: demo test test-all test-leaks test-plain lint docs bench soak clean
 
@@ -34,6 +34,7 @@ docs: $(VENV)/docs/ready
 
 bench: $(VENV)/bench/ready
 	$(VENV)/bench/bin/python -m benchmarks.batched --write
+	$(VENV)/bench/bin/python -m benchmarks.layers --write
 
 soak: $(VENV)/test/ready
 	$(VENV)/test/bin/python -m benchmarks.soak

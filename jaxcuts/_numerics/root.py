@@ -27,5 +27,9 @@ def _(primals: tuple, tangents: tuple, *, residual: Residual, solve: Solve) -> t
     if not jax.tree.leaves(tangents[0]):
         return root, 0 * root
     _, change = eqx.filter_jvp(lambda data: residual(data, root), (data,), (tangents[0],))
-    _, linear = jax.linearize(lambda root: residual(data, root), root)
+
+    def linear(move: Array) -> Array:
+        # Inside `shard_map`, what `jax.linearize` keeps would make the solve's types vary.
+        return jax.jvp(lambda root: residual(data, root), (root,), (move,))[1]
+
     return root, -solve(data, linear, change)

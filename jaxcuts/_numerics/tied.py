@@ -23,6 +23,8 @@ Scalar = Float[Array, ""]
 
 #: The springs' give and the damping, relative to the metric, are the precision to this power.
 _GIVE_POWER = 2 / 3
+#: A system is regular if its solutions have at most this relative error.
+_WORST_ERROR = 0.005
 _LEAST_REFINEMENTS, _MOST_REFINEMENTS = 2, 8
 #: Ties are unmet if they miss by this many times the rounding of x, and the error of the step.
 _ROUNDING_UNITS, _ERROR_UNITS = 1, 8
@@ -166,12 +168,28 @@ class TiedSystem:
         _, step, multipliers, _, _ = lax.while_loop(lambda carry: carry[3], attempt, first)
         return only_if(flat, self._without_flat, step), multipliers
 
+    def _weakest(self) -> Vector:
+        """A step of inverse iteration, which brings out the directions of least stiffness."""
+        pattern = np.sin(np.arange(1, len(self.metric) + 1)).astype(self.metric.dtype)
+        return self.factor.solve(self.damping * pattern * lax.rsqrt(self.metric))
+
+    def is_singular(self) -> Bool[Array, ""]:
+        """Whether it fails to find a known step again, for a flat direction or for rounding."""
+
+        def trial(_: Array) -> Bool[Array, ""]:
+            known = self._weakest()
+            slope = jnp.zeros_like(known) if self.hessian is None else -self.hessian.along(known)
+            size = self.length(known)
+            found = self.solve(slope, [-block.along(known) for block in self.ties], None, size)
+            return self.length(found.step - known) > _WORST_ERROR * size
+
+        return only_if(self.factor.flat | self.factor.ill_conditioned, trial, jnp.asarray(False))
+
     def is_flat(self) -> Bool[Array, ""]:
         """Whether in some direction the damping is most of the stiffness."""
 
         def power_method(_: Array) -> Bool[Array, ""]:
-            pattern = np.sin(np.arange(1, len(self.metric) + 1)).astype(self.metric.dtype)
-            once = self.factor.solve(self.damping * pattern * lax.rsqrt(self.metric))
+            once = self._weakest()
             return self.length(self.factor.solve(self.damping * once)) > self.length(once) / 2
 
         return only_if(self.factor.flat, power_method, jnp.asarray(False))

@@ -49,13 +49,16 @@ class Entries(eqx.Module):
             )
         if matrix.n_batch or matrix.n_dense:
             matrix = matrix.update_layout(n_batch=0, n_dense=0)
+        height, width = matrix.shape
         # An index past the end marks padding.
         traced = isinstance(matrix.indices, jax.core.Tracer)  # pyright: ignore
         indices, library = (matrix.indices, jnp) if traced else (np.asarray(matrix.indices), np)
         there = library.all(indices < np.asarray([matrix.shape], indices.dtype), axis=1)
         indices = library.where(there[:, None], indices, 0)
         return cls(
-            indices if traced else _Fixed(indices), jnp.where(there, matrix.data, 0), matrix.shape
+            indices if traced else _Fixed(indices),
+            jnp.where(there, matrix.data, 0),
+            (height, width),
         )
 
     @property

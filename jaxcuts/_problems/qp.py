@@ -1,6 +1,6 @@
 """Minimise a quadratic that is given as matrices."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -47,7 +47,7 @@ class _Data(NamedTuple):
 @entry_point("PrimalDualCuts")
 def qp(
     P: Any,
-    q: ArrayLike,
+    q: Any,
     G: Any = None,
     h: ArrayLike | None = None,
     A: Any = None,
@@ -88,7 +88,7 @@ def qp(
     """
     solver = PrimalDualCuts() if solver is None else solver
     options = read_options("minimise", solver, max_steps, history, progress, throw, differentiate)
-    q = _vector("q", q)
+    q = cast(Array, _vector("q", q))
     data = _Data(_matrix("P", P, len(q), len(q)), q, *_rows("Gh", G, h, q), *_rows("Ab", A, b, q))
     with jax.ensure_compile_time_eval():
         triangular = False if data.P is None else _is_triangle(data.P)
@@ -136,8 +136,13 @@ def _vector(name: str, value: Any) -> Any:
 def _matrix(name: str, value: Any, rows: int, columns: int) -> Any:
     if value is None:
         return None
-    matrix = Entries.of(value) if is_sparse(value) else _array(name, value)
-    if len(matrix.shape) < 2 and rows <= 1 and matrix.size == rows * columns:
+    matrix: Any = Entries.of(value) if is_sparse(value) else _array(name, value)
+    if (
+        not isinstance(matrix, Entries)
+        and matrix.ndim < 2
+        and rows <= 1
+        and matrix.size == rows * columns
+    ):
         matrix = matrix.reshape(rows, columns)
     if tuple(matrix.shape) != (rows, columns):
         raise ValueError(

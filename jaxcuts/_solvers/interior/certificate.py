@@ -49,6 +49,7 @@ class Scales(eqx.Module):
         unit_step: its size over a unit step from there, or zero until that is measured.
         size: the size of the function, on which the default `atol` rests.
         magnitude: the size of the terms that make up the Lagrangian.
+        value: likewise without its constant, and large even where x is near zero.
         steep: for each variable, that of the terms that make up its slope, without curvature.
         terms: likewise, with what curvature adds.
         reach: how far away the local model expects the optimum.
@@ -60,6 +61,7 @@ class Scales(eqx.Module):
     unit_step: Scalar
     size: Scalar
     magnitude: Scalar
+    value: Scalar
     steep: Vector
     terms: Vector
     reach: Scalar
@@ -70,11 +72,6 @@ class Scales(eqx.Module):
     def rounding(self) -> Constraints:
         """The rounding error of each constraint."""
         return _ROW_UNITS * jnp.finfo(self.terms.dtype).eps * self.sensitivity
-
-    @property
-    def value(self) -> Scalar:
-        """A size of the function that stays large where x and the function are near zero."""
-        return jnp.maximum(self.magnitude, jnp.sum(self.steep))
 
     def next_reach(self, found: Scalar, jammed: Bool[Array, ""]) -> Scalar:
         """What a step has `found`, unless that is much less than before or the step was `jammed`.
@@ -129,6 +126,7 @@ def measure(solver: AbstractSolver, scales: Scales, system: System) -> Scales:
             rtol=rtol,
         ),
         magnitude=magnitude,
+        value=jnp.maximum(jnp.sum(terms * lengths), jnp.sum(system.steep)),
         steep=system.steep,
         terms=terms,
         sensitivity=magnitudes(constraint_slopes(model, tuple(system.slopes)), point.x),

@@ -242,7 +242,7 @@ class DualForm(AbstractPathSolver[State]):
             value = model.total(model.linked(point.x, point.levels, point.duals), point.duals)
             return (
                 value
-                if dual.equality is None
+                if dual.equality is None or found.duals.equality is None
                 else value + found.duals.equality @ dual.equality(point.x)
             )
 

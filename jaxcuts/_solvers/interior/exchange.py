@@ -188,7 +188,7 @@ class Exchange(AbstractPathSolver[State]):
         size = function_size(
             start=sizes[0], best=top, terms=magnitude, unit_step=sizes[1], rtol=rtol
         )
-        scales = Scales(*sizes, size, magnitude, terms, terms, reach, none, none)
+        scales = Scales(*sizes, size, magnitude, magnitude, terms, terms, reach, none, none)
         # A tie is left to the path, which shares the weight out among the pieces in it. Were a
         # piece dropped, it would rise by its weight over its entry of the inverse.
         noise = _ROUNDING_UNITS * jnp.finfo(x.dtype).eps * magnitude

@@ -27,7 +27,7 @@ _NEGLIGIBLE = 0.1
 _LEAST_TRAVEL = 1e6
 #: A step shorter than this share of x is closing in on a distant optimum.
 _LEAST_STRIDE = 0.01
-#: The function must also be lower this many times further out.
+#: This many times further out, the function must have fallen by this many times its first size.
 _PROBE = 1000
 
 
@@ -184,7 +184,9 @@ def _recession(model: Model, point: Point, ray: Vector) -> tuple[Array, Array | 
     return pieces[0], None if model.inequality is None else swept.arguments[model.inequality]
 
 
-def is_unbounded(system: System, step: Vector, travelled: Scalar) -> Bool[Array, ""]:
+def is_unbounded(
+    system: System, scales: Scales, step: Vector, travelled: Scalar
+) -> Bool[Array, ""]:
     """Whether x, which is feasible and has grown by the factor `travelled`, will never stop.
 
     The objective must fall along `step`, with no constraint in the way. Either it has no curvature
@@ -213,8 +215,8 @@ def is_unbounded(system: System, step: Vector, travelled: Scalar) -> Bool[Array,
         if not model.structure.quadratic:
             # Far from its bend, a function's curvature is lost in rounding.
             probe = inside(x + _PROBE * extent(x) * ray, problem.lower, problem.upper)
-            straight &= jnp.max(problem.fn(probe)) < point.objective
-        return endless & (straight | runs_away(travelled, jnp.ones_like(travelled)))
+            straight &= jnp.max(problem.fn(probe)) < -_PROBE * jnp.abs(scales.start)
+        return endless & (straight | runs_away(travelled, jnp.full_like(travelled, eps**-0.5)))
 
     striding = jnp.max(jnp.abs(step)) > _LEAST_STRIDE * extent(x)
     return only_if(striding & (travelled > max(_LEAST_TRAVEL, eps**-0.6)), test, jnp.asarray(False))

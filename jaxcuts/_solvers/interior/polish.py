@@ -179,7 +179,10 @@ def _round(
     slopes = [found[k] if known is None else known for k, known in enumerate(slopes)]
     system = TiedSystem.of(model.kkt, hessian, slopes, scales.steep, scales.value, running)
     repair = None if problem.equality is None else model.kkt.repair(problem.equality(x))
-    size = system.length(x) + jnp.sqrt(scales.magnitude + scales.size)
+    # A constant that is added to the function must not loosen the tests below.
+    size = system.length(x) + jnp.sqrt(
+        jnp.minimum(scales.magnitude + scales.size, jnp.sum(system.metric))
+    )
     step, multipliers, forces, error = solved = system.solve(slope, ties, repair, size)
     # Too many rows are held if they contradict each other. The first whose dual runs out must go.
     run = jnp.where(system.is_inconsistent(solved, size), eps**-0.5, 0).astype(x.dtype)
@@ -220,7 +223,7 @@ def _round(
         rounds=old.rounds + 1,
         done=~wrong & (converged | stuck),
         verified=~wrong & converged,
-        regular=(_least(weighed, x) > eps ** (1 / 3)) & ~system.is_flat(),
+        regular=(_least(weighed, x) > eps ** (1 / 3)) & ~system.is_singular(),
     )
 
 

@@ -242,7 +242,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
             (nonconvex | wrong_sign.nonconvex, RESULTS.nonconvex),
             (wrong_sign.found, RESULTS.stalled),
             (solved, RESULTS.max_steps),  # No failure is reported, and the loop declares success.
-            (failures.is_unbounded(system, line.x, travelled), RESULTS.unbounded),
+            (failures.is_unbounded(system, scales, line.x, travelled), RESULTS.unbounded),
             (streaks.separated >= _PERSISTENCE, RESULTS.infeasible),
             (streaks.nonfinite >= _PERSISTENCE, RESULTS.nonfinite),
             (progress.stalled(PATIENCE), RESULTS.stalled),

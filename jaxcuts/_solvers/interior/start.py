@@ -102,6 +102,7 @@ def _first_scales(solver: AbstractSolver, model: Model, survey: Survey) -> Scale
         unit_step=zero,
         size=zero,
         magnitude=zero,
+        value=zero,
         steep=jnp.zeros_like(x),
         terms=jnp.zeros_like(x),
         reach=zero + jnp.inf,

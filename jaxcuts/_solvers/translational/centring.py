@@ -228,7 +228,10 @@ def centre(
         result = first_result(
             (failures.contradicts_convexity(system, new, scales), RESULTS.nonconvex),
             (broken & (old.steps > 1), RESULTS.nonfinite),
-            (failures.is_unbounded(on_level, moved - start.x, travelled), RESULTS.unbounded),
+            (
+                failures.is_unbounded(on_level, scales, moved - start.x, travelled),
+                RESULTS.unbounded,
+            ),
             (is_global & (old.steps + 1 >= most_steps), RESULTS.stalled),
         )
         reach = jnp.max(jnp.abs(moved - start.x)) + jnp.max(jnp.abs(step))
