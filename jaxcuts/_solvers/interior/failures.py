@@ -102,7 +102,7 @@ def separated(system: System, scales: Scales) -> Bool[Array, ""]:
             terms += equalities.entrywise(jnp.abs).combined(jnp.abs(multipliers))
         terms += jnp.sqrt(jnp.abs(curvature)) * jnp.sqrt(jnp.abs(value))
         far = jnp.where(terms > 0, value / (eps**0.5 * terms), 0)
-        far = jnp.maximum(far, eps ** (-1 / 3) * jnp.maximum(extent(x), scales.reach))
+        far = jnp.maximum(far, eps ** (-1 / 3) * extent(x))
         least = Minorant(x, value, slope).bound(x, problem.lower, problem.upper, far).value
         return least > duals @ (_VIOLATED_SHARE * scales.allowance + scales.rounding)
 

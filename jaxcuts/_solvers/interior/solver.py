@@ -28,8 +28,10 @@ from .start import begin
 
 #: The solve has stalled after this many steps that improve nothing.
 PATIENCE = 20
-#: Evidence of infeasibility, or of a derivative that is not finite, must last this many steps.
+#: A gap that is stuck, or a derivative that is not finite, must last this many steps to count.
 _PERSISTENCE = 3
+#: So must Farkas's test. The multipliers then grow so fast that rounding soon spoils them.
+_SEPARATIONS = 2
 #: The rounding error of the objective and of the Lagrangian, in units in the last place.
 _OBJECTIVE_UNITS, _LAGRANGIAN_UNITS = 100, 16
 #: The first trust radius in units of the size of x, and the factor by which it grows at each step.
@@ -243,7 +245,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
             (wrong_sign.found, RESULTS.stalled),
             (solved, RESULTS.max_steps),  # No failure is reported, and the loop declares success.
             (failures.is_unbounded(system, scales, line.x, travelled), RESULTS.unbounded),
-            (streaks.separated >= _PERSISTENCE, RESULTS.infeasible),
+            (streaks.separated >= _SEPARATIONS, RESULTS.infeasible),
             (streaks.nonfinite >= _PERSISTENCE, RESULTS.nonfinite),
             (progress.stalled(PATIENCE), RESULTS.stalled),
         )
