@@ -1,4 +1,5 @@
 import gc
+import pathlib
 
 import jax
 import pytest
@@ -10,6 +11,15 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_disable_most_optimizations", True)
 # Tracing makes millions of objects, and the collector would walk the live ones again and again.
 gc.set_threshold(100_000, 20, 100)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    lines = pathlib.Path(__file__).with_name("slow.txt").read_text("utf-8").splitlines()
+    slow = tuple(line for line in lines if line and not line.startswith("#"))
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(slow):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)
