@@ -111,10 +111,14 @@ def test_smoothing_a_kink():
 
     x = assert_matches_differences(solve, (CENTRES, np.array(0.7), np.array(0.1)), 1e-4, 1e-3)[:4]
 
+    pulled = jax.grad(lambda centres: solve((centres, 0.7, 0.1))[0])(CENTRES)
+
     def slope(x, centre):
         return x - centre + 0.49 * x / (0.1 + np.hypot(0.1, 0.7 * x))
 
     np.testing.assert_allclose(x, [brentq(slope, -9, 9, (c,)) for c in CENTRES], atol=1e-6)
+    curvature = (slope(x[0] + 1e-5, 0) - slope(x[0] - 1e-5, 0)) / 2e-5
+    np.testing.assert_allclose(pulled, [1 / curvature, 0, 0, 0], atol=1e-5)
 
 
 @pytest.mark.slow

@@ -215,7 +215,14 @@ class Centre(_Rooted):
 
     def solve(self, problem: Problem, linear: Callable[[Vector], Vector], target: Vector) -> Vector:
         tolerance = float(jnp.finfo(target.dtype).eps) ** 0.75
-        return gmres(linear, target, tol=tolerance, restart=_KRYLOV_VECTORS, maxiter=_RESTARTS)[0]
+
+        def krylov(product: Callable[[Vector], Vector], side: Vector) -> Vector:
+            return gmres(product, side, tol=tolerance, restart=_KRYLOV_VECTORS, maxiter=_RESTARTS)[
+                0
+            ]
+
+        # By itself `gmres` has no transpose, since its tolerance reads the target.
+        return lax.custom_linear_solve(linear, target, krylov, krylov)
 
     def state(self, problem: Problem) -> tuple[_Iterate, Unknowns]:
         # With no smoothing the centre's equations are singular, and their NaN must reach nothing.

@@ -27,9 +27,9 @@ from .certificate import (
     standing,
     violations,
 )
-from .model import Levels, Model, Point, extent, has_weight, kinks_of, summed
+from .model import Levels, Model, Point, extent, has_weight, kinks_of
 
-#: The slopes of kinks cancel at the start, so this share of them is added to the first gap.
+#: The slopes of kinks cancel at the start, so the barrier is at least this share of them.
 _KINK_SHARE = 0.1
 #: Margins are cut by this factor until curvature no longer magnifies them by more than it.
 _MARGIN_CUT, _MOST_CUTS = 4, 30
@@ -253,8 +253,8 @@ def _cold(model: Model, survey: Survey, length: Scalar) -> tuple[Point, Scalar]:
     """A point whose barrier is large beside the gap over `length`, and that barrier."""
     point, problem = survey.point, model.problem
     x, eps = point.x, float(jnp.finfo(point.x.dtype).eps)
-    kinks = summed([(w * total(survey.norms(k))) ** 2 for k, w in enumerate(point.weights)], x)
-    gap = (_norm(point.slope) + _KINK_SHARE * jnp.sqrt(kinks)) * length
+    # Any number of kinks may lie in the way, so with them every variable counts in full.
+    gap = (jnp.sum(jnp.abs(_finite(point.slope))) if model.lifted else _norm(point.slope)) * length
     if model.hessian is not None:
         gap += jnp.max(model.hessian.diagonal()) * (length - extent(x)) ** 2
     gap = jnp.fmax(
@@ -262,7 +262,11 @@ def _cold(model: Model, survey: Survey, length: Scalar) -> tuple[Point, Scalar]:
     )
     degree = _inner_degree(model, 0, len(kinks_of(problem.fn)))
     degree += 0 if model.top is None else jnp.sum(model.terms[model.top].degree)
-    barrier = jnp.where(gap > 0, gap, 1) / jnp.maximum(degree, 1)
+    barrier = gap / jnp.maximum(degree, 1)
+    for k, weight in enumerate(point.weights):
+        steepness = jnp.mean(weight * total(survey.norms(k)) / model.terms[k].degree)
+        barrier = jnp.maximum(barrier, _KINK_SHARE * steepness * length)
+    barrier = jnp.where(barrier > 0, barrier, 1 / jnp.maximum(degree, 1))
     if model.structure.quadratic:
         # As in Mehrotra's start, the bounds leave room for the move that the constraints demand.
         room = jnp.where(length > extent(x), length, 0)
