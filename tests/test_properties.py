@@ -34,7 +34,7 @@ def powers(low, high):
 SEEDS, SHAPE = st.integers(0, 2**20), st.sampled_from(SHAPES)
 PLAIN = st.builds(lambda **drawn: Traits(**drawn), seed=SEEDS, condition=powers(0, 4), shape=SHAPE)
 HARD = st.builds(
-    Traits,
+    lambda **drawn: Traits(**drawn),
     seed=SEEDS,
     condition=powers(0, 8),
     units=powers(0, 6),
