@@ -6,7 +6,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .factor import diagonal_of
 
@@ -61,10 +61,6 @@ class Slopes(eqx.Module):
         """Each row's squared length, with these weights on the variables."""
         return self.entrywise(jnp.square).along(weights)
 
-    @abc.abstractmethod
-    def solved(self, x: Vector, values: Rows, held: Bool[Array, "*rows"]) -> Vector:
-        """For each variable, the root of a `held` row that reads it alone, or else NaN."""
-
 
 class DenseSlopes(Slopes):
     """Each row's gradient is a column of `matrix`."""
@@ -105,12 +101,6 @@ class DenseSlopes(Slopes):
     def zeros(self) -> Rows:
         return jnp.zeros(self.shape, self.matrix.dtype)
 
-    def solved(self, x: Vector, values: Rows, held: Bool[Array, "*rows"]) -> Vector:
-        reads = (self.matrix != 0).astype(x.dtype)
-        alone = (held.ravel() & (jnp.sum(reads, axis=0) == 1))[None, :] & (self.matrix != 0)
-        moves = values.reshape(1, -1) / jnp.where(alone, self.matrix, 1)
-        return root_after(x, jnp.max(jnp.where(alone, moves, -jnp.inf), axis=1))
-
 
 class DiagonalSlopes(Slopes):
     """Row i reads variable i alone."""
@@ -143,14 +133,3 @@ class DiagonalSlopes(Slopes):
 
     def zeros(self) -> Rows:
         return jnp.zeros_like(self.entries)
-
-    def solved(self, x: Vector, values: Rows, held: Bool[Array, "*rows"]) -> Vector:
-        alone = held & (self.entries != 0)
-        return root_after(x, jnp.where(alone, values / jnp.where(alone, self.entries, 1), -jnp.inf))
-
-
-def root_after(x: Vector, move: Vector) -> Vector:
-    """x − move, which is zero if it is only their rounding, and NaN where the move is infinite."""
-    rounding = 2 * jnp.finfo(x.dtype).eps * jnp.abs(x)
-    root = jnp.where(jnp.abs(x - move) <= rounding, 0, x - move)
-    return jnp.where(jnp.isfinite(move), root, jnp.nan)

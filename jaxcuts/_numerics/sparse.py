@@ -7,10 +7,10 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .pattern import Pattern, column_sums
-from .slopes import DenseSlopes, Rows, Slopes, Vector, root_after
+from .slopes import DenseSlopes, Rows, Slopes, Vector
 
 
 class LowRank(NamedTuple):
@@ -100,12 +100,3 @@ class SparseSlopes(Slopes):
 
     def zeros(self) -> Rows:
         return jnp.zeros(self.shape, self.values.dtype)
-
-    def solved(self, x: Vector, values: Rows, held: Bool[Array, "*rows"]) -> Vector:
-        reads = self.values != 0
-        alone = held.ravel() & (jnp.sum(reads.astype(x.dtype), axis=0) == 1)
-        if self.low_rank is not None:
-            alone &= jnp.all(self.low_rank.left == 0, axis=0)
-        entries = self.pattern.transpose(jnp.where(alone[None, :], self.values, 0))
-        moves = self.pattern.transposed.read(values) / jnp.where(entries != 0, entries, 1)
-        return root_after(x, jnp.max(jnp.where(entries != 0, moves, -jnp.inf), axis=0))

@@ -43,7 +43,7 @@ _SHORTEST = 1e-3
 _ROUNDING_UNITS = 8
 #: Down a long valley even a free Newton step gains only about a slack, so what the tether and the
 #: least damping hold back counts this many times towards the distance of the optimum.
-_TETHER_MARGIN, _DAMPING_MARGIN = 1000, 10
+_TETHER_MARGIN, _DAMPING_MARGIN = 1000, 100
 #: A decrement that keeps this share of the last one has stopped converging.
 _STAGNANT = 0.95
 
@@ -235,7 +235,7 @@ def centre(
             (is_global & (old.steps + 1 >= most_steps), RESULTS.stalled),
         )
         reach = jnp.max(jnp.abs(moved - start.x)) + jnp.max(jnp.abs(step))
-        reach += _TETHER_MARGIN * _held_back(system, stiff, away)
+        reach += _TETHER_MARGIN * _held_back(system, stiff, away + step)
         reach += _DAMPING_MARGIN * _held_back(system, system.damping, away + step)
         reach = first.scales.next_reach(reach, jammed=(length == 0) & ~centred)
         # `noise` is only a ceiling on the rounding, so the steps go on while they still converge.
