@@ -232,7 +232,7 @@ def _interior(
         variables = model.terms[k].start(model.terms[k].masked(point.rows), room)[1]
         # The kinks within a row share its slack, and each needs the barrier.
         crowd = 1 + _inner_degree(model, kinks, model.kinks) / len(room)
-        room, duals[k] = variables.slack, duals[k] + crowd * barrier * variables.dual
+        room, duals[k] = variables.slack, jnp.maximum(duals[k], crowd * barrier * variables.dual)
         if kinks < model.kinks:
             weights = _weights(model, point, duals)
     margins = _margins(model, survey, weights, barrier, length)
@@ -243,7 +243,7 @@ def _interior(
 
     def outer(j: int, arguments: PyTree) -> tuple[Groups, Variables]:
         level, variables = model.terms[j].start(arguments, room)  # pyright: ignore
-        dual = duals[j] if j == k else duals[j] + barrier * variables.dual
+        dual = duals[j] if j == k else jnp.maximum(duals[j], barrier * variables.dual)
         return level, variables._replace(dual=dual)
 
     return _centred(model, x, barrier, margins, earlier, outer)
@@ -364,7 +364,11 @@ def begin(
         point = _warm(solver, model, survey, point, barrier)
         if memory is not None:
             last, unchanged = _resumed(model, memory)
-            point = select(memory.unfinished & unchanged, last, point)
+            # Where the answer still stands, the last iterate is better centred than any near it.
+            tolerance = solver.tolerance(survey.point.objective, memory.sizes[1])
+            gaps = model.complementarity(last), model.complementarity(point)
+            stands = (gaps[0] > 0) & (jnp.maximum(*gaps) <= tolerance)
+            point = select((memory.unfinished | stands) & unchanged, last, point)
             first, unit_step = select(unchanged, memory.sizes, (scales.start, scales.unit_step))
             scales = replace(scales, start=first, unit_step=unit_step)
     return model, point, scales, standing(model, survey.point, scales)
