@@ -22,9 +22,8 @@ from . import peers
 from .timing import (
     DOCS,
     compile_and_time,
-    compile_times,
     least_times,
-    prepared,
+    prepared_afresh,
     table,
     time_ratios,
     write_section,
@@ -75,8 +74,7 @@ def measure(pool, workers, name, dtype, count, gradients):
     instances = [jax.tree.map(lambda array, i=i: array[i], exact) for i in range(count)]
     solve = ours(name, dtype)
     functions = [solve, gradient_of(lambda d: solve(d).x)][: 1 + gradients]
-    compiling = [compile_times(jax.vmap(each), data) for each in functions if gradients]
-    programs = [prepared(jax.vmap(each), data) for each in functions]
+    programs, compiling = zip(*(prepared_afresh(jax.vmap(f), data) for f in functions), strict=True)
     (sol, seconds), *both = least_times(*programs)
     cost = time_ratios(programs[1], programs[0]) if gradients else None
     runs, slopes = {"jaxcuts": (sol.x, seconds)}, {"jaxcuts": both[0]} if both else {}
@@ -125,7 +123,7 @@ def report(results, largest):
         rows.append([name, dtype, count, *cells, "" if np.isnan(ratio) else f"{ratio:.1f}×"])
         if slopes:
             cells = [slopes.get(solver, "") for solver in ("jaxcuts", "qpax", "Moreau")]
-            seconds = [f"{min(times):.1f}–{max(times):.1f}" for times in compiling]
+            seconds = [f"{each:.1f}" for each in compiling]
             gradient_rows.append(
                 [name, *cells, "{1:.2f}× ({0:.2f}–{2:.2f})".format(*cost), *seconds]
             )
@@ -166,6 +164,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[1, 32, 1024])
     parser.add_argument("--write", action="store_true")
+    parser.add_argument("--dtypes", nargs="+", choices=ACCURACY, default=list(ACCURACY))
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     workers, largest = os.cpu_count(), max(arguments.sizes)
@@ -174,7 +173,7 @@ def main():
             (dtype, count, name): measure(
                 pool, workers, name, dtype, count, (dtype, count) == ("float64", largest)
             )
-            for dtype in ACCURACY
+            for dtype in arguments.dtypes
             for count in sorted(arguments.sizes, reverse=True)
             for name in WORKLOADS
         }

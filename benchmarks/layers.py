@@ -6,7 +6,6 @@ docs/benchmarks.md.
 
 import argparse
 import os
-import time
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -17,7 +16,7 @@ from tests.layers import LAYERS
 
 from . import layer_peers
 from .batched import MOST_MISSES, Timing, gradient_of, speed_up
-from .timing import least_times, prepared, table, write_section
+from .timing import least_times, prepared_afresh, table, write_section
 
 #: A serial peer's time for an instance does not depend on the batch, so it gets only this many.
 SERIAL_COUNT = 32
@@ -26,22 +25,18 @@ ACTIVE_SET = ("lasso", "qp")
 
 
 def compiled(function, data):
-    began = time.perf_counter()
-    return prepared(jax.vmap(function), data), time.perf_counter() - began
+    return prepared_afresh(jax.vmap(function), data)
 
 
 def measure(name, count):
-    """The timings of the solves and of the gradients, ours in float32, and our compile times."""
+    """The timings of the solves and of the gradients, and our compile times."""
     layer = LAYERS[name]
     data = layer.sample(np.random.default_rng(0), count)
     solve, slope = (
         compiled(layer.solve, data),
         compiled(gradient_of(lambda d: layer.solve(d).x), data),
     )
-    single, _ = compiled(layer.solve, jax.tree.map(np.float32, data))
-    (sol, seconds), (_, with_slope), (_, in_single) = least_times(
-        solve[0], slope[0], single, seconds=1
-    )
+    (sol, seconds), (_, with_slope) = least_times(solve[0], slope[0], seconds=0.5)
 
     def judged(x, seconds):
         some = jax.tree.map(lambda array: array[: len(x)], (data, sol.objective))
@@ -57,22 +52,20 @@ def measure(name, count):
         methods = ["ipm", "active_set"] if name in ACTIVE_SET else ["ipm"]
         tried = [judged(*layer_peers.moreau(forms, method, gradient)) for method in methods]
         timings["Moreau"] = min(tried, key=lambda t: (t.misses > MOST_MISSES, t.micros))
-    return solves, slopes, Timing(1e6 * in_single / count), (solve[1], slope[1])
+    return solves, slopes, (solve[1], slope[1])
 
 
 def report(results, count):
     peers = [*layer_peers.SERIAL, "Moreau"]
     rows, gradient_rows = [], []
-    for name, (solves, slopes, single, compiling) in results.items():
+    for name, (solves, slopes, compiling) in results.items():
         ours = solves["jaxcuts"]
-        rows.append(
-            [name, ours, single, *(solves.get(p, "") for p in peers), f"{speed_up(solves):.1f}×"]
-        )
+        rows.append([name, ours, *(solves.get(p, "") for p in peers), f"{speed_up(solves):.1f}×"])
         ratios = speed_up(slopes), slopes["jaxcuts"].micros / ours.micros
         cells = [f"{ratio:.1f}×" for ratio in ratios] + [f"{seconds:.1f}" for seconds in compiling]
         gradient_rows.append([name, slopes["jaxcuts"], slopes["Moreau"], *cells])
     mean = np.exp(np.mean([np.log(speed_up(solves)) for solves, *_ in results.values()]))
-    header = ["layer", "jaxcuts", "in float32", *peers, "over the fastest peer"]
+    header = ["layer", "jaxcuts", *peers, "over the fastest peer"]
     gradient_header = ["layer", "jaxcuts", "Moreau", "over Moreau", "over our solve"]
     gradient_header += ["compiling the solve (s)", "with the gradient (s)"]
     return (

@@ -26,7 +26,7 @@ def least_times(*calls, seconds=2.0):
     return list(zip(answers, map(min, zip(*rounds, strict=True)), strict=True))
 
 
-def time_ratios(call, base, seconds=15.0):
+def time_ratios(call, base, seconds=2.0):
     """The quartiles of one call's time over the other's, within a round.
 
     Two least times may come from different spells of a shared machine, so their ratio wanders.
@@ -45,19 +45,13 @@ def prepared(function, *arguments):
     return lambda: jax.block_until_ready(jitted(*arguments))
 
 
-def compile_times(function, *arguments, count=3):
-    """The times to trace, lower and compile it, each with JAX's caches emptied first."""
+def prepared_afresh(function, *arguments):
+    """As `prepared`, and the time to trace, lower and compile it with JAX's caches emptied."""
     import jax
 
-    arguments = jax.block_until_ready(jax.device_put(arguments))
-
-    def afresh():
-        jax.clear_caches()
-        began = time.perf_counter()
-        jax.jit(function).lower(*arguments).compile()
-        return time.perf_counter() - began
-
-    return [afresh() for _ in range(count)]
+    jax.clear_caches()
+    began = time.perf_counter()
+    return prepared(function, *arguments), time.perf_counter() - began
 
 
 def compile_and_time(function, *arguments, seconds=2.0):

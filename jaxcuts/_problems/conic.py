@@ -94,7 +94,7 @@ def conic(
         ("interior", interior),
         ("A", None if callable(A) else A),
     ):
-        if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(tree)):
+        if any(eqx.is_array(leaf) and jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(tree)):
             raise TypeError(f"`{name}` is complex, but `conic` takes real numbers.")
     shapes = Shapes.of(c)
     if shapes.size == 0 or not all(map(eqx.is_array, jax.tree.leaves(c))):
