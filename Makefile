@@ -43,7 +43,7 @@ clean:
 	rm -rf $(VENV) site
 
 EXTRAS_test = [test]
-EXTRAS_lint = [lint,optimistix,plot,progress,scipy]
+EXTRAS_lint = [lint,cvxpy,optimistix,plot,progress,scipy]
 EXTRAS_docs = [docs]
 EXTRAS_bench = [bench]
 
