@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, PyTree
 
-from .._numerics.control import zero_unless
+from .._numerics.control import gated, zero_unless
 from .._numerics.devices import per_device
 from .instance import as_instance
 from .listener import Planned, tell
@@ -38,11 +38,6 @@ def _solve(problem: Problem, solver: AbstractSolver, start: Start, options: Opti
     with jax.default_matmul_precision("highest"):
         outcome = as_instance(lambda: run(problem, solver, start, options))
     return checked(outcome) if options.throw else outcome
-
-
-def _gate(usable: Bool[Array, ""], tree: PyTree) -> PyTree:
-    """The same values, through which no derivative passes unless `usable`."""
-    return jax.tree.map(lambda leaf: jnp.where(usable, leaf, lax.stop_gradient(leaf)), tree)
 
 
 @_solve.def_jvp
@@ -83,7 +78,7 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
         def masked(data_dot: list[Array], *more: PyTree) -> T:
             # Both ends are masked: in reverse mode a failed instance turns even a zero into NaN,
             # which would reach a parameter that it shares with the rest of its batch.
-            data = _gate(usable, [leaves[place] for place in places])
+            data = gated(usable, [leaves[place] for place in places])
             return tangent(data, zero_unless(usable, data_dot), *more)
 
         return as_instance(masked, data_dot, *more, linear=True)

@@ -15,7 +15,7 @@ from .._numerics.factor import Square, diagonal_of
 from .._numerics.saddle import saddle_product, solve_saddle
 from .instance import as_instance
 from .problem import Problem
-from .report import AbstractInverse, Duals, Scalar, Vector
+from .report import Duals, Scalar, Vector
 
 Matrix = Float[Array, "rows size"]
 Weights = Float[Array, " rows"]
@@ -136,7 +136,6 @@ def solve_linearised(
     target: Vector,
     tolerance: Scalar,
     resolution: float | Scalar,
-    known: AbstractInverse | None,
     steepness: Vector | None = None,
 ) -> Vector:
     """The change of x and then of the duals, differentiable to any order.
@@ -146,7 +145,6 @@ def solve_linearised(
         matrices: gives the Hessian and the slope of each row.
         target: the force on x and then the change that each row must make. It is one vector,
             because the transpose needs all of it to be linear, and a part may be zero.
-        known: the solver's own inverse of a symmetric system, if it has one.
         steepness: a typical slope for each variable, if their units are known.
     """
     hessian, slopes = matrices()
@@ -183,10 +181,6 @@ def solve_linearised(
     def solver(transposed: bool) -> Callable[[Any, Vector], Vector]:
         return lambda _, target: as_instance(functools.partial(invert, transposed), target)
 
-    def by_known(target: Vector) -> Vector:
-        assert known is not None
-        return only_if(~known.usable, lambda _: solver(False)(None, target), known(target))
-
-    forward = solver(False) if known is None else lambda _, target: as_instance(by_known, target)
+    forward = solver(False)
     backward = forward if problem.symmetric else solver(True)
     return lax.custom_linear_solve(multiply, target, forward, backward, symmetric=problem.symmetric)

@@ -15,7 +15,7 @@ from .._numerics.control import only_if, packed_while_loop, select, zero_unless
 from .instance import as_instance
 from .problem import Problem
 from .progress import show_progress
-from .report import Report, Scalar, Start
+from .report import AbstractInverse, Report, Scalar, Start
 from .results import RESULTS, first_result, is_any
 from .solver import AbstractSolver
 
@@ -185,28 +185,27 @@ def _tried(problem: Problem, solver: AbstractSolver, start: Start, options: Opti
     return _counted(outcome, _judge(problem, solver, last, last), last.lower_bound)
 
 
-def _without_evidence(outcome: Outcome) -> Outcome:
-    return replace(outcome, report=replace(outcome.report, evidence=None))
+def _with_inverse(outcome: Outcome, inverse: AbstractInverse | None) -> Outcome:
+    evidence = replace(outcome.report.evidence, inverse=inverse)
+    return replace(outcome, report=replace(outcome.report, evidence=evidence))
 
 
 def _or_else(tried: Outcome, in_full: Callable[[], Outcome]) -> Outcome:
-    """The first try if it succeeded. It alone has evidence, which is an `AbstractInverse`."""
-    failed, inverse = tried.report.result != RESULTS.success, tried.report.evidence
+    """The first try if it succeeded, and else the full solve, for which its inverse is no use."""
+    failed, inverse = tried.report.result != RESULTS.success, tried.report.evidence.inverse
     # As an instance, the branch gets kernels of its own.
-    outcome = only_if(
-        failed, lambda _: _without_evidence(as_instance(in_full)), _without_evidence(tried)
-    )
+    outcome = only_if(failed, lambda _: as_instance(in_full), _with_inverse(tried, None))
     # One that is not used may hold NaN, which `jax_debug_nans` would report.
-    inverse = zero_unless(inverse.usable & ~failed, inverse)
-    return replace(outcome, report=replace(outcome.report, evidence=inverse))
+    return _with_inverse(outcome, zero_unless(~failed, inverse))
 
 
 def run(problem: Problem, solver: AbstractSolver, start: Start, options: Options) -> Outcome:
     """Step `solver` until it succeeds, fails or runs out of steps."""
     limit = options.max_steps or solver.default_max_steps(problem, start.x)
     options = replace(options, max_steps=limit)
+    quick, start = solver._first_try(problem, start)
     in_full = functools.partial(_in_full, problem, solver, start, options)
-    if (quick := solver._first_try(problem, start)) is None:
+    if quick is None:
         outcome = in_full()
     else:
         outcome = _or_else(_tried(problem, quick, start, options), in_full)

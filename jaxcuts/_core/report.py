@@ -38,7 +38,7 @@ class Start(eqx.Module):
 
 
 class AbstractInverse(eqx.Module):
-    """As `Report.evidence`, a solver for the linearised optimality conditions.
+    """A solver for the linearised optimality conditions.
 
     Attributes:
         usable: whether it is accurate, and belongs to the reported point.
@@ -48,7 +48,7 @@ class AbstractInverse(eqx.Module):
 
     @abc.abstractmethod
     def __call__(self, target: Vector) -> Vector:
-        """The solution, with both vectors as in `solve_linearised`."""
+        """The solution, where each vector has the variables and then the rows."""
 
 
 class AbstractImplicit(eqx.Module):

@@ -12,14 +12,15 @@ from dataclasses import replace
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from .._numerics.box import pinned
+from .._numerics.control import finite
 from .._numerics.factor import Square
 from .._trace.derivatives import jacobian
 from .linearised import keep, solve_linearised, stack, weighted
 from .problem import Problem
-from .report import AbstractInverse, Duals, Report, Scalar, Vector
+from .report import Duals, Report, Scalar, Vector
 
 
 class Sampled(Problem):
@@ -34,10 +35,6 @@ class Sampled(Problem):
     error: Scalar = eqx.field(kw_only=True)
     resolution: Scalar = eqx.field(kw_only=True)
     steepness: Vector = eqx.field(kw_only=True)
-
-
-def _finite(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)
 
 
 def _active_rows(problem: Problem, report: Report) -> Duals:
@@ -83,8 +80,8 @@ def _stiffness(problem: Problem, report: Report) -> Duals:
 def _matrices(problem: Problem, report: Report) -> tuple[Square, Duals]:
     """The Hessian of the Lagrangian, with what the soft rows add, and the slope of each row."""
     x, duals = report.x, report.duals
-    hessian = _finite(jacobian(lambda x: problem.gradient(x, duals), x))
-    slopes = jax.tree.map(_finite, jacobian(lambda x: _rows(problem, x, duals), x))
+    hessian = finite(jacobian(lambda x: problem.gradient(x, duals), x))
+    slopes = jax.tree.map(finite, jacobian(lambda x: _rows(problem, x, duals), x))
     if problem.smoothing is not None:
         stiffness = _stiffness(problem, report)
         soft = weighted(problem, stiffness, slopes)
@@ -133,10 +130,7 @@ def solution_tangent(
             force = force - (weight * push) @ block
 
     target = jnp.concatenate([force, -stack(weighted(problem, active, rows_dot), x[:0])])
-    known = report.evidence if isinstance(report.evidence, AbstractInverse) else None
-    found = solve_linearised(
-        problem, active, matrices, target, tolerance, resolution, known, steepness
-    )
+    found = solve_linearised(problem, active, matrices, target, tolerance, resolution, steepness)
     blocks, structure = jax.tree.flatten(duals)
     x_dot, *parts, _ = jnp.split(found, list(itertools.accumulate(map(len, [x, *blocks]))))
     duals_dot = structure.unflatten(parts)

@@ -95,9 +95,12 @@ class AbstractSolver(eqx.Module, Generic[State]):
         """The step limit when the user gives none."""
         return 1000
 
-    def _first_try(self, problem: Problem, start: Start) -> "AbstractSolver | None":
-        """A quicker solver for this problem, whose answer is dropped unless it is a success."""
-        return None
+    def _first_try(self, problem: Problem, start: Start) -> "tuple[AbstractSolver | None, Start]":
+        """A quicker solver, whose answer is dropped unless it is a success, and the start for both.
+
+        Its evidence is like this solver's, but with an `inverse`.
+        """
+        return None, start
 
     @abc.abstractmethod
     def init(self, problem: Problem, start: Start) -> State:

@@ -102,6 +102,16 @@ def zero_unless(test: Bool[Array, ""], tree: T) -> T:
     return select(test, tree, jax.tree.map(jnp.zeros_like, tree))
 
 
+def gated(test: Bool[Array, ""], tree: T) -> T:
+    """The same leaves, through which no derivative passes unless `test` holds."""
+    return select(test, tree, lax.stop_gradient(tree))
+
+
+def finite(array: Array) -> Array:
+    """The array, with zero for each entry that is not finite."""
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
 def entry(array: Array, index: Array, axis: int = 0) -> Array:
     """Indexing, without the operations that allow for a negative index."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)

@@ -53,6 +53,10 @@ class Slopes(eqx.Module):
     def zeros(self) -> Rows:
         """A zero for each row."""
 
+    def in_basis(self, basis: Float[Array, "size size"]) -> Float[Array, "size count"]:
+        """(J basis)ᵀ."""
+        return basis.T @ self.dense()
+
     def magnitudes(self, step: Vector) -> Rows:
         """|J| |step|: the size of the terms that make up `along(step)`."""
         return self.entrywise(jnp.abs).along(jnp.abs(step))
@@ -130,6 +134,9 @@ class DiagonalSlopes(Slopes):
 
     def dense(self) -> Float[Array, "size count"]:
         return jnp.diag(self.entries)
+
+    def in_basis(self, basis: Float[Array, "size size"]) -> Float[Array, "size count"]:
+        return basis.T * self.entries[None, :]
 
     def zeros(self) -> Rows:
         return jnp.zeros_like(self.entries)

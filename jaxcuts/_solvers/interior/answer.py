@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from ..._core.problem import Problem
 from ..._core.report import Duals, Report
@@ -82,13 +83,28 @@ def finished(
     new = replace(new, oracle_calls=report.oracle_calls, newton_steps=report.newton_steps)
     best = select(accepted, new, report)
     duals, chosen = select(found.verified, (exact.duals, found.active), (point.duals, active))
-    faces = faces_at(model, point, best.x, duals, chosen)
-    sizes, unfinished = (scales.start, scales.unit_step), report.result == RESULTS.max_steps
-    best = replace(
-        best,
-        result=result,
-        active=by_kind(model, tuple(face.active for face in faces.faces), jnp.asarray(True)),
-        trusted=at_centre | (found.verified & found.regular & (accepted | guarded)),
-        memory=Memory(point, duals[: model.kinks], sizes, unfinished),
+    trusted = at_centre | (found.verified & found.regular & (accepted | guarded))
+    best, unfinished = (
+        replace(best, result=result, trusted=trusted),
+        report.result == RESULTS.max_steps,
     )
-    return replace(best, evidence=_evidence(model, faces, point, scales, best))
+    return completed(model, point, duals, chosen, scales, best, unfinished)
+
+
+def completed(
+    model: Model,
+    point: Point,
+    duals: tuple[Array, ...],
+    active: tuple[Mask, ...],
+    scales: Scales,
+    report: Report,
+    unfinished: Bool[Array, ""],
+) -> Report:
+    """The report with its active set, and with what a derivative and a warm start need."""
+    faces = faces_at(model, point, report.x, duals, active)
+    report = replace(
+        report,
+        active=by_kind(model, tuple(face.active for face in faces.faces), jnp.asarray(True)),
+        memory=Memory(point, duals[: model.kinks], (scales.start, scales.unit_step), unfinished),
+    )
+    return replace(report, evidence=_evidence(model, faces, point, scales, report))

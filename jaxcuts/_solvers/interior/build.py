@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..._core.problem import Problem
-from ..._core.report import Vector
+from ..._core.report import Start, Vector
 from ..._numerics.banded_kkt import BandedKKT
 from ..._numerics.box import pinned
 from ..._numerics.kkt import DenseKKT, KKTSolver
@@ -22,6 +23,12 @@ from ..._trace.sparsity import sparse_slopes_of
 from ..._trace.structure import reads
 from .model import Levels, Model, Structure, kinks_of, outputs
 from .sparsity import sparsity_of
+
+
+class Modelled(Start):
+    """A start with the problem's model, which a first try and the full solve share."""
+
+    model: Model = eqx.field(kw_only=True)
 
 
 def model_of(problem: Problem, x: Vector, *, levelled: bool = False) -> Model:

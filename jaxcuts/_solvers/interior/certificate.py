@@ -11,6 +11,7 @@ more. No step can shrink a slope that is all rounding error. If only such slopes
 the radius shrinks to a thousand times that distance.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import equinox as eqx
@@ -103,11 +104,24 @@ def violations(model: Model, x: Vector, rows: Rows | None) -> Constraints:
 def measure(solver: AbstractSolver, scales: Scales, system: System) -> Scales:
     """The scales at the point of a system."""
     model, point = system.linear.model, system.linear.point
-    lengths, terms, value = jnp.abs(point.x), system.steep, jnp.abs(point.objective)
+    return measured(solver, scales, model, point, system.slopes, system.hessian, system.steep)
+
+
+def measured(
+    solver: AbstractSolver,
+    scales: Scales,
+    model: Model,
+    point: Point,
+    slopes: Sequence[Slopes],
+    hessian: Slopes | None,
+    steep: Vector,
+) -> Scales:
+    """The scales at a point, from what a `System` has there."""
+    lengths, terms, value = jnp.abs(point.x), steep, jnp.abs(point.objective)
     # Measured over a unit step at most, the size does not grow when x is shifted.
     unit_step = jnp.maximum(value, jnp.sum(terms))
-    if system.hessian is not None:
-        curved = jnp.sqrt(jnp.abs(system.hessian.diagonal()))
+    if hessian is not None:
+        curved = jnp.sqrt(jnp.abs(hessian.diagonal()))
         terms += curved * jnp.sum(curved * lengths)
         rounding = _SIZE_UNITS * jnp.finfo(value.dtype).eps * jnp.sum((curved * lengths) ** 2)
         unit_step = jnp.maximum(unit_step, jnp.minimum(rounding, jnp.sum(curved**2) / 2))
@@ -126,10 +140,10 @@ def measure(solver: AbstractSolver, scales: Scales, system: System) -> Scales:
             rtol=rtol,
         ),
         magnitude=magnitude,
-        value=jnp.maximum(jnp.sum(terms * lengths), jnp.sum(system.steep)),
-        steep=system.steep,
+        value=jnp.maximum(jnp.sum(terms * lengths), jnp.sum(steep)),
+        steep=steep,
         terms=terms,
-        sensitivity=magnitudes(constraint_slopes(model, tuple(system.slopes)), point.x),
+        sensitivity=magnitudes(constraint_slopes(model, tuple(slopes)), point.x),
     )
 
 

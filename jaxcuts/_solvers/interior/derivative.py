@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, PyTree
 
 from ..._core.instance import as_instance
 from ..._core.problem import Problem
-from ..._core.report import AbstractImplicit, Duals, Scalar, Vector
+from ..._core.report import AbstractImplicit, AbstractInverse, Duals, Scalar, Vector
 from ..._numerics.box import inside
-from ..._numerics.control import select
+from ..._numerics.control import finite, gated, only_if, select
 from ..._numerics.root import known_root
 from ..._numerics.slopes import Rows
 from ..._numerics.tied import TiedSystem
@@ -29,14 +29,6 @@ from .polish import Faces
 
 #: The longest Krylov basis for the derivative of a centre, and how often it may be restarted.
 _KRYLOV_VECTORS, _RESTARTS = 20, 5
-
-
-def _finite(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)
-
-
-def _gated(open: Bool[Array, ""], problem: Problem) -> Problem:
-    return jax.tree.map(lambda leaf: jnp.where(open, leaf, lax.stop_gradient(leaf)), problem)
 
 
 class _Rooted(AbstractImplicit):
@@ -86,6 +78,7 @@ class ActiveSet(_Rooted):
         faces: those of every term but the bounds.
         duals: the multipliers of the equalities and the bounds, of which some are `held`.
         steep: as in `Scales`, and `value` is the size of the function.
+        inverse: that of a first try, if there was one.
     """
 
     model: Model
@@ -95,6 +88,7 @@ class ActiveSet(_Rooted):
     held: Duals
     steep: Vector
     value: Scalar
+    inverse: AbstractInverse | None = None
 
     def _parts(self, problem: Problem, x: Vector) -> tuple[Scalar, tuple[list[Rows], Duals]]:
         """The faces' own Lagrangian, and all that is held at zero."""
@@ -114,12 +108,20 @@ class ActiveSet(_Rooted):
             slope, held = jax.grad(self._parts, 1, has_aux=True)(problem, x)
             return slope, jax.tree.leaves(held)
 
-        hessian, ties = jax.tree.map(_finite, self.model.jacobian(conditions, self.x))
+        hessian, ties = jax.tree.map(finite, self.model.jacobian(conditions, self.x))
         hessian = None if self.model.structure.affine and self.model.polyhedral else hessian
         kkt, running = self.model.spring_solver(), jnp.asarray(True)
         system = TiedSystem.of(kkt, hessian, ties, self.steep, self.value, running)
         force, *rises = jax.tree.leaves(ravel_pytree(self.known())[1](target))
         return ravel_pytree(system.least_norm(force, rises))[0]
+
+    def _inverted(self, problem: Problem, target: Vector) -> Vector:
+        if self.inverse is None:
+            return self._invert(problem, target)
+        held = ravel_pytree((jnp.ones_like(self.x, bool), self.faces.held(), self.held))[0]
+        found = jnp.where(held, self.inverse(jnp.where(held, target, 0)), 0)
+        afresh = lambda _: as_instance(lambda: self._invert(problem, target))  # noqa: E731
+        return only_if(~self.inverse.usable, afresh, found)
 
     def known(self) -> Unknowns:
         zeros = [jnp.zeros(held.shape, self.x.dtype) for held in self.faces.held()]
@@ -130,7 +132,7 @@ class ActiveSet(_Rooted):
 
     def solve(self, problem: Problem, linear: Callable[[Vector], Vector], target: Vector) -> Vector:
         def invert(_: Any, target: Vector) -> Vector:
-            return as_instance(lambda target: self._invert(problem, target), target)
+            return as_instance(lambda target: self._inverted(problem, target), target)
 
         return lax.custom_linear_solve(linear, target, invert, symmetric=True)
 
@@ -226,7 +228,7 @@ class Centre(_Rooted):
 
     def state(self, problem: Problem) -> tuple[_Iterate, Unknowns]:
         # With no smoothing the centre's equations are singular, and their NaN must reach nothing.
-        return self.root(_gated(self.smoothed, problem)), self.exact.state(problem)
+        return self.root(gated(self.smoothed, problem)), self.exact.state(problem)
 
     def answer(self, problem: Problem, state: tuple[_Iterate, Unknowns]) -> tuple[Vector, Duals]:
         model, point = self._point(problem, state[0])

@@ -1,7 +1,7 @@
-"""A first try for many pieces with one constant Hessian, such as squared distances to points.
+"""A first try for a small, strictly convex quadratic programme: a dual active-set method.
 
-Their minimax problem is a quadratic programme, which an exchange of active pieces solves at a
-fraction of the path's cost. The answer is certified on the function itself, as the path's is.
+It costs a fraction of the interior-point steps. Its answer is certified on the function itself,
+as theirs is, and is dropped unless its active set is beyond doubt.
 """
 
 import math
@@ -13,65 +13,64 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.problem import Problem, weighted_sum
-from ..._core.report import AbstractInverse, Report, Scalar, Start, Vector
+from ..._core.problem import Problem
+from ..._core.report import AbstractInverse, Report, Start, Vector
 from ..._core.results import RESULTS, first_result
-from ..._core.size import function_size
-from ..._numerics.control import entry
+from ..._numerics.box import pinned, sides
 from ..._numerics.factor import Square, diagonal_of, inverse_root
-from ..._numerics.working_set import Slots, WorkingSet
-from ..._trace.derivatives import gradients, jacobian
-from ..._trace.structure import shares_hessian
+from ..._numerics.slopes import Slopes
+from ..._numerics.working_set import Pivoting, Programme, Slots, Values, WorkingSet, largest
+from .answer import completed
 from .base import AbstractPathSolver
-from .build import model_of
-from .certificate import Scales, by_kind, certify
-from .model import Model, kinks_of
-from .start import Memory, exact_point
+from .build import Modelled
+from .certificate import Scales, certify, measured
+from .model import Model, Point
+from .polish import fixed_by
+from .programme import Stack
+from .start import Memory, Survey, earlier_duals, exact_point, first_scales, fitting
 
-Pieces = Float[Array, " pieces"]
+#: The pivots that are allowed, for each slot of the working set.
+_PIVOTS = 5
+#: A multiplier of a warm start is at its limit if it is within this share of the largest.
+_NEAR_LIMIT = 1e-4
+#: A sign is clear if it exceeds this many times its estimated error.
+_CLEAR = 4
+#: The inverses may have lost the digits beyond the precision to this power.
+_DRIFT_POWER = 0.4
 
-#: With more variables, the exchanges would far outnumber the path's steps.
-MOST_VARIABLES = 30
-#: With fewer pieces than this for each that can be active, the gain would not repay the compiling.
-LEAST_CHOICE = 4
-#: The rounding error of a piece, in units in the last place of its terms.
-_ROUNDING_UNITS = 16
 
+class Frame(eqx.Module):
+    """With `x = centre + root @ u`, the Hessian in u is the identity.
 
-def suits_exchange(problem: Problem, x: Vector) -> bool:
-    """Whether tracing shows the problem to be of this kind."""
-    extras = problem.lower, problem.upper, problem.inequality, problem.equality, problem.smoothing
-    if any(extra is not None for extra in (*extras, problem.goal)):
-        return False
-    if kinks_of(problem.fn) or x.size > MOST_VARIABLES:
-        return False
-    many = jax.eval_shape(lambda: problem.fn(x)).size >= LEAST_CHOICE * (x.size + 1)
-    return many and shares_hessian(problem.fn, x)
+    Attributes:
+        first: the point at the start, with even duals.
+        centre: the minimiser under those duals. Unlike the start, it is near the data.
+        even: those duals as multipliers of the programme.
+        slopes: those of each term's rows at the centre.
+        norms: the lengths by which the programme's rows are divided.
+    """
+
+    first: Point
+    hessian: Slopes
+    root: Square
+    centre: Vector
+    even: Values
+    slopes: tuple[Slopes, ...]
+    norms: Values
+    programme: Programme
+
+    def point(self, multipliers: Values) -> Vector:
+        """The x that minimises the Lagrangian."""
+        return self.centre - self.root @ (self.programme.slopes @ (multipliers - self.even))
 
 
 class State(eqx.Module):
-    """With `x = centre + root @ y`, the Hessian of each piece in y is the identity.
-
-    Attributes:
-        even: equal weights on the pieces that have it. One that `jnp.where` has masked has none.
-        centre: the minimiser of their mean. Unlike the start, it is near the data.
-        slopes: the pieces' gradients there.
-        curved: the square roots of the Hessian's diagonal.
-        floor: that mean's least value, where `ceiling` is the objective at the start.
-        below: how far each piece that is held was below the highest, at the reported point.
-    """
+    """`left` counts down the pivots."""
 
     model: Model
-    even: Pieces
-    centre: Vector
-    slopes: Float[Array, "size pieces"]
-    root: Square
-    curved: Vector
-    floor: Scalar
-    ceiling: Scalar
-    held: WorkingSet
-    below: Slots
-    report: Report
+    frame: Frame
+    pivoting: Pivoting
+    left: Int[Array, ""]
 
 
 class Factors(AbstractInverse):
@@ -86,122 +85,227 @@ class Factors(AbstractInverse):
     numbers: Float[Array, " numbers"]
 
     @classmethod
-    def of(cls, root: Square, held: WorkingSet) -> "Factors":
-        parts = [part.ravel() for part in (root, held.rows, held.weights, held.inverse)]
-        usable = held.drift() < jnp.finfo(root.dtype).eps ** 0.4
-        return cls(usable, len(root), held.members, jnp.concatenate(parts))
+    def of(cls, frame: Frame, held: WorkingSet, marks: Slots, usable: Array) -> "Factors":
+        parts = frame.root, held.rows, held.inverse, marks, held.gather(1 / frame.norms)
+        return cls(usable, len(frame.root), held.members, jnp.concatenate([*map(jnp.ravel, parts)]))
 
     def __call__(self, target: Vector) -> Vector:
         size, slots = self.size, len(self.members)
-        shapes = (size, size), (slots, size), (slots,), (slots, slots)
+        shapes = (size, size), (slots, size), (slots, slots), (slots,), (slots,)
         parts = lax.split(self.numbers, [math.prod(shape) for shape in shapes])
-        root, *arrays = map(jnp.reshape, parts, shapes)
-        held, (force, rise) = WorkingSet(self.members, *arrays), jnp.split(target, [size])
-        move, change = held.balance(force @ root, held.gather(rise))
-        return jnp.concatenate([root @ move, held.scatter(change, len(rise))])
+        root, rows, inverse, marks, scales = map(jnp.reshape, parts, shapes)
+        held, (force, rise) = WorkingSet(self.members, rows, inverse), jnp.split(target, [size])
+        move, change = held.balance(force @ root, scales * held.gather(rise), marks)
+        return jnp.concatenate([root @ move, held.scatter(scales * change, len(rise))])
 
 
-def _recalled(problem: Problem, state: State, weights: Array) -> WorkingSet:
-    """The answer over the pieces that had weight in a warm start, from their model alone."""
-    largest, chosen = lax.top_k(weights.astype(jnp.float32), state.centre.size + 1)
-    heights = jnp.where(largest > 1e-4 * largest[0], problem.fn(state.centre)[chosen], -jnp.inf)
-    return WorkingSet.settled(chosen, heights, state.slopes[:, chosen].T @ state.root)
+def _frame(model: Model, x: Vector) -> Frame:
+    duals: list[Array | None] = [None] * len(model.terms)
+    hessian, bent = model.hessian, None
+    if (top := model.top) is not None:
+        # A piece that `jnp.where` has replaced by a number lacks the Hessian, and takes no part.
+        ones, fn = jnp.ones_like(x), model.problem.fn
+        _, bend = jax.jvp(lambda x: jax.jvp(fn, (x,), (ones,))[1], (x,), (ones,))
+        bent = ((bend > 0) & ~jnp.isneginf(fn(x))).astype(x.dtype)
+        duals[top] = (weights := bent * (1 / jnp.sum(bent)))[:, None]
+        hessian = model.jacobian(lambda x: jax.vjp(fn, x)[1](weights)[0], x)
+    assert hessian is not None
+    first, root = exact_point(model, x, duals), inverse_root(hessian.dense())
+    stack, centre = Stack(model, first), x - root @ (first.slope @ root)
+    slopes = model.row_slopes(centre, first.levels, first.duals)
+    turned, (low, high), pieces = stack.slopes(slopes, root), stack.intervals(), None
+    squares = jnp.sum(turned**2, axis=0)
+    if bent is not None:
+        places = range(len(model.terms))
+        pieces = stack.joined([k == top for k in places], 0)
+        high = jnp.where(
+            stack.joined([bent[:, None] if k == top else 1 for k in places], 1), high, 0
+        )
+        # The pieces are compared with each other, so they share one scale.
+        squares = jnp.where(pieces > 0, jnp.max(pieces * squares), squares)
+    norms = jnp.sqrt(jnp.where(squares > 0, squares, 1))
+    programme = Programme(turned * (1 / norms)[None, :], low * norms, high * norms, pieces)
+    even = stack.multipliers(first.duals, 0) * norms
+    return Frame(first, hessian, root, centre, even, slopes, norms, programme)
+
+
+def _cold(frame: Frame, heights: Values) -> Values:
+    """Each kink on the side on which the centre lies, and all the weight on the highest piece."""
+    _, low, high, pieces = frame.programme
+    multipliers = jnp.where(jnp.isfinite(high - low), jnp.where(heights > 0, high, low), 0)
+    if pieces is None:
+        return multipliers
+    highest, _ = largest(jnp.where((pieces > 0) & (high > 0), heights, -jnp.inf))
+    return jnp.where(lax.iota(jnp.int32, len(low)) == highest, frame.norms, multipliers)
+
+
+def _warm(stack: Stack, frame: Frame, start: Start, cold: Values) -> Values:
+    """The earlier multipliers where there are any, with those that are nearly at a limit on it."""
+    assert start.duals is not None
+    _, low, high, pieces = frame.programme
+    given = earlier_duals(stack.model, start.duals, fitting(start.memory, frame.first))
+    duals = [
+        a if b is None else b for a, b in zip(stack.duals(cold / frame.norms), given, strict=True)
+    ]
+    found = jnp.clip(stack.multipliers(duals, 0) * frame.norms, low, high)
+    near = _NEAR_LIMIT * jnp.minimum(jnp.max(found), high - low)
+    found = jnp.where(found - low <= near, low, jnp.where(high - found <= near, high, found))
+    if pieces is None:
+        return found
+    total = (pieces / frame.norms) @ found
+    return jnp.where(total > 0, jnp.where(pieces > 0, found / total, found), cold)
 
 
 class Exchange(AbstractPathSolver[State]):
-    """Each step evaluates the pieces, and brings the highest one into the working set."""
+    """Each step brings a violated row into the working set, or drops one that is in its way."""
 
     def init(self, problem: Problem, start: Start) -> State:
-        x = start.x
-        model, values, ones = model_of(problem, x).on(None), problem.fn(x), jnp.ones_like(x)
-        _, bend = jax.jvp(lambda x: jax.jvp(problem.fn, (x,), (ones,))[1], (x,), (ones,))
-        bent = ((bend > 0) & ~jnp.isneginf(values)).astype(x.dtype)
-        even = bent * (1 / jnp.sum(bent))
+        assert isinstance(start, Modelled)
+        model = start.model.on(problem)
+        frame = _frame(model, start.x)
+        stack, programme = Stack(model, frame.first), frame.programme
+        heights = stack.values(frame.centre) / frame.norms
+        multipliers = _cold(frame, heights)
+        if start.duals is not None:
+            multipliers = _warm(stack, frame, start, multipliers)
+        values = heights - (programme.slopes @ (multipliers - frame.even)) @ programme.slopes
+        pivoting = Pivoting.start(programme, multipliers, values)
+        left = jnp.asarray(_PIVOTS * len(pivoting.weights), jnp.int32)
+        if isinstance(start.memory, Memory):
+            left = jnp.where(start.memory.unfinished, 0, left)  # Its interior-point steps resume.
+        state = State(start.model, frame, pivoting, left)
 
-        def mean_slope(x: Vector) -> Vector:
-            return jax.vjp(problem.fn, x)[1](even)[0]
+        def recalling(state: State) -> Bool[Array, ""]:
+            return (state.pivoting.urgency == jnp.inf) & (state.left > 0)
 
-        slope, hessian = mean_slope(x), jacobian(mean_slope, x)
-        root, top = inverse_root(hessian), jnp.max(values)
-        tilt = slope @ root
-        centre, floor = x - root @ tilt, weighted_sum(even, values) - tilt @ tilt / 2
-        # A path that ran out of steps is resumed.
-        resumes = isinstance(start.memory, Memory) and start.memory.unfinished
-        result = first_result((jnp.asarray(resumes), RESULTS.stalled))
-        size = jnp.maximum(jnp.abs(top), jnp.sum(jnp.abs(slope)))
-        report = Report.at(x, top, size=size, result=result, oracle_calls=2)
-        slopes, curved = gradients(problem.fn, centre), jnp.sqrt(diagonal_of(hessian))
-        held = WorkingSet.empty(x)
-        state = State(
-            model, even, centre, slopes, root, curved, floor, top, held, held.weights, report
-        )
-        if start.duals is None or start.duals.weights is None:
+        if start.duals is None:
             return state
-        return replace(state, held=_recalled(problem, state, start.duals.weights))
+        return lax.while_loop(recalling, lambda s: self.step(problem, s, recalling(s)), state)
 
     def step(self, problem: Problem, state: State, running: Bool[Array, ""]) -> State:
-        held, calls = state.held, state.report.oracle_calls + 1
-        x = state.centre + state.root @ held.point
-        values = problem.fn(x)
-        survey = held.survey(values)
-        # x minimises the pieces under the weights so far, unless a masked one has some.
-        duals = jnp.where(jnp.any(held.taken), held.scatter(held.weights, len(values)), state.even)
-        exact = jnp.all((duals == 0) | (state.even > 0))
-        bound = jnp.where(exact, weighted_sum(duals, values), -jnp.inf)
-
-        row = entry(state.slopes, survey.highest, 1) @ state.root
-        held = held.enter(survey, row, running & ~survey.done)
-        # Where the slopes dwarf the gap, the problem is nearly linear or full of ties. Exchanges
-        # are then many and lose digits, and the path is as quick.
-        gap = jnp.minimum(survey.top, state.ceiling) - state.floor
-        curved = row @ row <= 4 * (x.size + 1) * gap
-        go_on = curved & ~survey.done & (calls <= 4 * len(held.members))
-        report = Report.at(
-            x,
-            survey.top,
-            lower_bound=jnp.minimum(bound, survey.top),
-            size=state.report.size,
-            result=first_result((~go_on, RESULTS.uncertified)),
-            oracle_calls=calls,
-        )
-        return replace(state, held=held, below=survey.below, report=report)
+        pivoting = state.pivoting.pivot(state.frame.programme, running)
+        return replace(state, pivoting=pivoting, left=state.left - 1)
 
     def report(self, problem: Problem, state: State) -> Report:
-        return state.report
+        """The loop reads its result alone, unless there is a history to keep."""
+        model, frame, multipliers = state.model.on(problem), state.frame, state.pivoting.multipliers
+        stack, x = Stack(model, frame.first), frame.point(multipliers)
+        # x minimises the Lagrangian, whose value is therefore a bound.
+        multipliers, values = multipliers / frame.norms, stack.values(x)
+        outer = stack.joined([k == model.bounds for k in range(len(model.terms))], 1)
+        bound = exact_point(model, x, stack.duals(multipliers)).value + outer @ (
+            multipliers * values
+        )
+        x = jnp.clip(x, *sides(x, problem.lower, problem.upper))
+        rows = replace(problem.rows(x), weights=None)
+        rows = replace(rows, equality=None if rows.equality is None else jnp.abs(rows.equality))
+        violation = jnp.max(jnp.concatenate([x[:0], *jax.tree.leaves(rows)]), initial=0)
+        go_on, objective = (state.pivoting.urgency > 0) & (state.left > 0), problem.objective(x)
+        return Report.at(
+            x,
+            objective,
+            lower_bound=jnp.where(violation > 0, bound, jnp.minimum(bound, objective)),
+            feasible=violation == 0,
+            infeasibility=violation,
+            result=first_result((~go_on, RESULTS.uncertified)),
+        )
 
     def finish(self, problem: Problem, state: State, report: Report) -> Report:
-        """Level the pieces that are held once more, against rounding, and certify that point."""
-        held, model, root = state.held, state.model.on(problem), state.root
-        change = held.response(-state.below)
-        x, weights = state.report.x - root @ (change @ held.rows), held.weights + change
-        duals = held.scatter(weights / jnp.sum(weights), len(state.even))
-        point = exact_point(model, x, [duals[:, None]])
-        top, slope = point.objective, point.slope
-        slack = top - point.pieces
+        """Correct the answer once on the function itself, against rounding, and certify it."""
+        model, frame, pivoting = state.model.on(problem), state.frame, state.pivoting
+        stack, programme, held = Stack(model, frame.first), frame.programme, pivoting.held
+        pieces = jnp.zeros_like(frame.norms) if programme.pieces is None else programme.pieces
+        marks, multipliers = held.gather(pieces), pivoting.multipliers
+        x, inside = frame.point(multipliers), pivoting.open == 0
 
-        # In y, these are the size of the gradients that are held, and that of x.
-        steep = jnp.sqrt(held.weights @ jnp.sum(held.rows**2, axis=1))
-        far, none = state.curved @ jnp.abs(x), x[:0]
-        reach = jnp.max(jnp.abs(root @ (slope @ root)))
-        magnitude, terms = jnp.abs(top) + steep * (steep + far), state.curved * (steep + far)
-        sizes, rtol = (state.ceiling, state.report.size), self.relative_tolerance(x.dtype)
-        size = function_size(
-            start=sizes[0], best=top, terms=magnitude, unit_step=sizes[1], rtol=rtol
-        )
-        scales = Scales(*sizes, size, magnitude, magnitude, terms, terms, reach, none, none)
-        # A tie is left to the path, which shares the weight out among the pieces in it. Were a
-        # piece dropped, it would rise by its weight over its entry of the inverse.
-        noise = _ROUNDING_UNITS * jnp.finfo(x.dtype).eps * magnitude
-        noise += 4 * jnp.max(held.gather(slack))
-        clear = jnp.all((duals > 0) | (slack > noise))
-        firm = weights > jnp.abs(noise * diagonal_of(held.inverse))
-        clear &= jnp.all(~held.taken | firm & (held.gather(state.even) > 0))
-        return replace(
+        duals, values = stack.duals(multipliers / frame.norms), stack.values(x)
+        slope = exact_point(model, x, duals).slope + model.on_bounds(duals)
+        if model.kkt.equalities is not None:
+            slope += model.kkt.equalities.combined(stack.split(multipliers / frame.norms)[-1])
+        rise = -held.gather(_above_level(values / frame.norms, pieces, inside))
+        move, change = held.balance(-slope @ frame.root, rise, marks)
+        multipliers += held.scatter(change, len(multipliers))
+        exact, ties = x + frame.root @ move, stack.split(inside.astype(x.dtype))
+        for k, rows in enumerate(stack.rows(x)[: len(model.for_derivative().terms)]):
+            if k != model.top:
+                exact = fixed_by(frame.slopes[k].scaled(ties[k]), rows, x, exact)
+        if (k := model.bounds) is not None:
+            limits = jnp.sum(ties[k] * model.terms[k].limits, axis=0)  # pyright: ignore
+            exact = jnp.where(jnp.any(ties[k] > 0, axis=0), limits, exact)
+        x = jnp.clip(exact, *sides(x, problem.lower, problem.upper))
+
+        duals = stack.duals(multipliers / frame.norms)
+        if model.top is not None:
+            duals[model.top] = model.terms[model.top].normalised(duals[model.top], None)
+        point = exact_point(model, x, duals)
+        scales = self._scales(stack, frame, point, multipliers / frame.norms)
+        clear = (pivoting.urgency == 0) & _is_clear(stack, state, point, scales, multipliers, move)
+        clear &= held.drift(marks) < jnp.finfo(x.dtype).eps ** _DRIFT_POWER
+        best = replace(
             certify(self, model, point, scales, None),
-            active=by_kind(model, (duals[:, None] > 0,), clear),
             result=first_result((~clear, RESULTS.stalled)),
-            oracle_calls=state.report.oracle_calls + 1,
+            oracle_calls=jnp.asarray(_EVALUATIONS, jnp.int32),
             trusted=clear,
-            evidence=Factors.of(root, held),
-            memory=Memory(point, (), sizes, jnp.asarray(False)),
         )
+        active = stack.active(inside, duals)
+        best = completed(model, point, point.duals, active, scales, best, jnp.asarray(False))
+        return replace(
+            best, evidence=replace(best.evidence, inverse=Factors.of(frame, held, marks, clear))
+        )
+
+    def _scales(self, stack: Stack, frame: Frame, point: Point, multipliers: Values) -> Scales:
+        model, first = stack.model, frame.first
+        steep, parts = jnp.abs(point.slope), stack.split(jnp.abs(multipliers))
+        for k, slopes in enumerate(frame.slopes):
+            if k != model.bounds:
+                steep += slopes.entrywise(jnp.abs).combined(parts[k])
+        scales = replace(
+            first_scales(self, model, Survey(point, frame.slopes)),
+            start=first.objective,
+            unit_step=jnp.maximum(jnp.abs(first.objective), jnp.sum(jnp.abs(first.slope))),
+            # The optimum is as near as rounding lets it be.
+            reach=jnp.zeros_like(point.value),
+        )
+        return measured(self, scales, model, point, frame.slopes, frame.hessian, steep)
+
+
+#: The function is evaluated at the start, at the centre, and before and after the correction.
+_EVALUATIONS = 4
+
+
+def _above_level(values: Values, pieces: Values, inside: Bool[Array, " rows"]) -> Values:
+    """The rows, with each piece measured from the highest that is held."""
+    level = jnp.max(jnp.where(inside & (pieces > 0), values, -jnp.inf))
+    return jnp.where(pieces > 0, values - level, values)
+
+
+def _is_clear(
+    stack: Stack, state: State, point: Point, scales: Scales, multipliers: Values, move: Vector
+) -> Bool[Array, ""]:
+    """Whether every slack and multiplier is further from its limit than rounding could move it.
+
+    A tie is left to the interior-point steps, which share the weight out among the rows in it.
+    """
+    frame, held, inside = state.frame, state.pivoting.held, state.pivoting.open == 0
+    (_, low, high, pieces), problem, x = frame.programme, stack.model.problem, point.x
+    eps, squares = float(jnp.finfo(x.dtype).eps), frame.root**2
+    # The error of u, from the last correction and from the rounding of the slope.
+    error = jnp.linalg.norm(move) + eps * jnp.sqrt(jnp.sum(scales.terms**2 @ squares))
+    values, noise = stack.values(x) / frame.norms, jnp.zeros_like(low)
+    if pieces is not None:
+        values = _above_level(values, pieces, inside)
+        noise = pieces * _CLEAR * eps * scales.magnitude / frame.norms
+    absent = stack.intervals()
+    absent, slack = absent[0] == absent[1], jnp.where(multipliers > low, values, -values)
+    clear = jnp.all(inside | absent | (slack > _CLEAR * (error + noise)))
+    # Were a member dropped, its row would move by its multiplier over its entry of the inverse.
+    give, room = (
+        jnp.abs(diagonal_of(held.inverse)),
+        jnp.minimum(multipliers - low, high - multipliers),
+    )
+    doubt = _CLEAR * (error * jnp.sqrt(give) + held.gather(noise) * give)
+    clear &= jnp.all(~held.taken | (held.gather(room) > doubt))
+    condition = jnp.sum(jnp.abs(frame.hessian.diagonal()) @ squares)
+    size = jnp.sqrt(scales.magnitude + scales.size)
+    sound = (eps * condition < eps**_DRIFT_POWER) & (error <= eps ** (1 / 3) * size)
+    return clear & sound & ~jnp.any(pinned(x, problem.lower, problem.upper))

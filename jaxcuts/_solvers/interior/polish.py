@@ -141,7 +141,7 @@ def _least(arrays: Sequence[Array], like: Array) -> Scalar:
     return jnp.min(jnp.array([jnp.inf, *map(jnp.min, arrays)], like.dtype))
 
 
-def _fixed(ties: Slopes, values: Rows, x: Vector, otherwise: Vector) -> Vector:
+def fixed_by(ties: Slopes, values: Rows, x: Vector, otherwise: Vector) -> Vector:
     """For each variable the root of the ties that read it alone, if there are any."""
     reads, ones = ties.entrywise(lambda entry: (entry != 0).astype(x.dtype)), jnp.ones_like(x)
     alone = reads.along(ones) == 1
@@ -213,7 +213,7 @@ def _round(
     moved = exact = x + step
     for k, (each, values) in enumerate(zip(slopes, ties, strict=True)):
         if k != model.top:
-            exact = _fixed(each, values, x, exact)
+            exact = fixed_by(each, values, x, exact)
     return Polished(
         x=jnp.where(wrong, point.x, inside(moved, problem.lower, problem.upper)),
         exact=jnp.clip(exact, *sides(x, problem.lower, problem.upper)),

@@ -17,12 +17,13 @@ from ..._terms.term import Mask
 from . import failures
 from .answer import finished
 from .base import AbstractPathSolver
-from .build import model_of
+from .build import Modelled, model_of
 from .certificate import Scales, carried, certify, leftover, measure
 from .direction import predict_and_correct
-from .exchange import Exchange, suits_exchange
+from .exchange import Exchange
 from .model import Model, Point, beside, extent
 from .newton import System, factorise
+from .programme import is_programme
 from .search import Backtracking, FullStep, Line, Step
 from .start import begin
 
@@ -142,9 +143,11 @@ class PrimalDualCuts(AbstractPathSolver[State]):
 
     kinds: ClassVar[tuple[str, ...]] = ("minimax", "minimise", "find_point", "conic")
 
-    def _first_try(self, problem: Problem, start: Start) -> Exchange | None:
-        suits = suits_exchange(problem, start.x)
-        return Exchange(rtol=self.rtol, atol=self.atol) if suits else None
+    def _first_try(self, problem: Problem, start: Start) -> tuple[Exchange | None, Start]:
+        model = self.model(problem, start.x)
+        start = Modelled(start.x, start.duals, start.memory, model=model.on(None))
+        suits = is_programme(model, start.x)
+        return Exchange(rtol=self.rtol, atol=self.atol) if suits else None, start
 
     def model(self, problem: Problem, x: Vector) -> Model:
         """The problem as terms."""
@@ -152,7 +155,8 @@ class PrimalDualCuts(AbstractPathSolver[State]):
 
     def init(self, problem: Problem, start: Start) -> State:
         x, eps = start.x, float(jnp.finfo(start.x.dtype).eps)
-        model, point, scales, report = begin(self, self.model(problem, x), start)
+        model = start.model.on(problem) if isinstance(start, Modelled) else self.model(problem, x)
+        model, point, scales, report = begin(self, model, start)
         wrong_sign = failures.WrongSign.at(point)
         indefinite = failures.is_indefinite(model)
         result = first_result(
@@ -265,8 +269,8 @@ class PrimalDualCuts(AbstractPathSolver[State]):
 class Unpolished(PrimalDualCuts):
     """For an inner solve, whose answer is neither differentiated nor resumed."""
 
-    def _first_try(self, problem: Problem, start: Start) -> None:
-        return None
+    def _first_try(self, problem: Problem, start: Start) -> tuple[None, Start]:
+        return None, start
 
     def finish(self, problem: Problem, state: State, report: Report) -> Report:
         return report

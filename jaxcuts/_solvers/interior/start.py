@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, PyTree
 from ..._core.report import Duals, Report, Scalar, Start, Vector
 from ..._core.solver import AbstractSolver
 from ..._numerics.box import inside
-from ..._numerics.control import select
+from ..._numerics.control import finite, select
 from ..._numerics.slopes import Rows, Slopes
 from ..._terms.inequality import Inequality
 from ..._terms.term import Groups, Variables, inner, spread, total
@@ -65,16 +65,12 @@ class Survey(NamedTuple):
 
     def norms(self, k: int) -> Rows:
         """The length of the gradient of each of a term's rows."""
-        return _finite(jnp.sqrt(self.slopes[k].row_squares(jnp.ones_like(self.point.x))))
-
-
-def _finite(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)
+        return finite(jnp.sqrt(self.slopes[k].row_squares(jnp.ones_like(self.point.x))))
 
 
 def _norm(vector: Vector) -> Scalar:
-    largest = jnp.max(jnp.abs(_finite(vector)))
-    return largest * jnp.linalg.norm(_finite(vector) / jnp.where(largest > 0, largest, 1))
+    largest = jnp.max(jnp.abs(finite(vector)))
+    return largest * jnp.linalg.norm(finite(vector) / jnp.where(largest > 0, largest, 1))
 
 
 def exact_point(model: Model, x: Vector, duals: Sequence[Array | None]) -> Point:
@@ -88,14 +84,14 @@ def exact_point(model: Model, x: Vector, duals: Sequence[Array | None]) -> Point
     return model.point(x, place)[0]
 
 
-def _first_scales(solver: AbstractSolver, model: Model, survey: Survey) -> Scales:
+def first_scales(solver: AbstractSolver, model: Model, survey: Survey) -> Scales:
     """What is known before any Newton system: the scale of each constraint."""
     x, zero = survey.point.x, jnp.zeros_like(survey.point.value)
-    constraints = [each.entrywise(_finite) for each in constraint_slopes(model, survey.slopes)]
+    constraints = [each.entrywise(finite) for each in constraint_slopes(model, survey.slopes)]
     changes = magnitudes(constraints, jnp.maximum(1, jnp.abs(x)))
     # A row with no slope has no scale of its own: its value may be the rounding of a zero.
     sizes = jnp.where(
-        changes > 0, changes + _finite(jnp.abs(violations(model, x, survey.point.rows))), 1
+        changes > 0, changes + finite(jnp.abs(violations(model, x, survey.point.rows))), 1
     )
     return Scales(
         start=survey.point.objective,
@@ -131,7 +127,7 @@ def _length(model: Model, survey: Survey) -> Scalar:
     if not constraints:
         return extent(x)
     norms = jnp.sqrt(jnp.concatenate([each.row_squares(jnp.ones_like(x)) for each in constraints]))
-    values = _finite(violations(model, x, rows))
+    values = finite(violations(model, x, rows))
     # A linear objective runs on until it meets a constraint. Another may stop at any time.
     distances = (jnp.abs(values) if model.structure.affine else values) / jnp.where(
         norms > 0, norms, jnp.inf
@@ -254,7 +250,7 @@ def _cold(model: Model, survey: Survey, length: Scalar) -> tuple[Point, Scalar]:
     point, problem = survey.point, model.problem
     x, eps = point.x, float(jnp.finfo(point.x.dtype).eps)
     # Any number of kinks may lie in the way, so with them every variable counts in full.
-    gap = (jnp.sum(jnp.abs(_finite(point.slope))) if model.lifted else _norm(point.slope)) * length
+    gap = (jnp.sum(jnp.abs(finite(point.slope))) if model.lifted else _norm(point.slope)) * length
     if model.hessian is not None:
         gap += jnp.max(model.hessian.diagonal()) * (length - extent(x)) ** 2
     gap = jnp.fmax(
@@ -276,7 +272,7 @@ def _cold(model: Model, survey: Survey, length: Scalar) -> tuple[Point, Scalar]:
     return _interior(model, survey, x, barrier, length), barrier
 
 
-def _earlier_duals(model: Model, given: Duals, memory: Memory | None) -> list[Array | None]:
+def earlier_duals(model: Model, given: Duals, memory: Memory | None) -> list[Array | None]:
     """Each term's dual from a warm start, or `None` where it has none."""
     duals: list[Array | None] = [None] * len(model.terms)
     if memory is not None:
@@ -291,7 +287,7 @@ def _earlier_duals(model: Model, given: Duals, memory: Memory | None) -> list[Ar
     for k, dual in outer.items():
         if k is not None and dual is not None:
             term = model.terms[k]
-            dual = jnp.maximum(_finite(dual), 0) * term.cone.unit  # pyright: ignore
+            dual = jnp.maximum(finite(dual), 0) * term.cone.unit  # pyright: ignore
             dual = term.normalised(dual, None)
             duals[k] = jnp.where(jnp.all(jnp.isfinite(dual)), dual, term.even_dual())
     return duals
@@ -326,7 +322,7 @@ def _warm(
     return select(usable, warm, cold)
 
 
-def _fitting(memory: PyTree, point: Point) -> Memory | None:
+def fitting(memory: PyTree, point: Point) -> Memory | None:
     """The memory, if it comes from a problem of the same shape."""
     if not isinstance(memory, Memory):
         return None
@@ -355,12 +351,12 @@ def begin(
         return Survey(point, model.row_slopes(point.x, point.levels, point.duals))
 
     survey = surveyed([None] * len(model.terms))
-    scales = _first_scales(solver, model, survey)
+    scales = first_scales(solver, model, survey)
     model = _without_empty_rows(model, survey, scales)
     point, barrier = _cold(model, survey, _length(model, survey))
     if start.duals is not None:
-        memory = _fitting(start.memory, point)
-        survey = surveyed(_earlier_duals(model, start.duals, memory))
+        memory = fitting(start.memory, point)
+        survey = surveyed(earlier_duals(model, start.duals, memory))
         point = _warm(solver, model, survey, point, barrier)
         if memory is not None:
             last, unchanged = _resumed(model, memory)

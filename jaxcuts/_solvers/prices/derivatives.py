@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._core.implicit import _gate
 from ..._core.problem import Problem
 from ..._core.report import Duals, Report, Scalar, Vector
 from ..._core.results import RESULTS, is_any
+from ..._numerics.control import gated
 from .market import Blocks, Column, Market
 
 
@@ -86,9 +86,9 @@ def _stored_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     return _stored(moving, evidence), motion
 
 
-def _gated(usable: Bool[Array, ""], tree: PyTree) -> PyTree:
+def _gated_numbers(usable: Bool[Array, ""], tree: PyTree) -> PyTree:
     numbers, rest = eqx.partition(tree, eqx.is_inexact_array)
-    return eqx.combine(_gate(usable, numbers), rest)
+    return eqx.combine(gated(usable, numbers), rest)
 
 
 def averaged_decisions(market: Market, report: Report, differentiate: str) -> PyTree:
@@ -100,7 +100,9 @@ def averaged_decisions(market: Market, report: Report, differentiate: str) -> Py
     if differentiate == "all":
         usable = is_any(report.result, RESULTS.success, RESULTS.max_steps, RESULTS.stalled)
         points = evidence.prices + (report.x - lax.stop_gradient(report.x))[None]
-        decisions = _gated(usable, _stored(_gated(usable, (market.blocks, points)), evidence))
+        decisions = _gated_numbers(
+            usable, _stored(_gated_numbers(usable, (market.blocks, points)), evidence)
+        )
     return jax.tree.map(
         lambda leaf: jnp.tensordot(weights, leaf, 1, precision="highest"), decisions
     )
