@@ -107,10 +107,11 @@ class _Recorder:
         if rewritten := on_its_side(equation, operands) or as_product(equation, operands):
             form, sources = rewritten
             return self._apply(equation, form, sources, [slot.aval for slot in sources], form)
-        if (form := small_form(equation)) is None:
+        repeated = len(operands) > 1 and _all_one(operands)
+        if (form := small_form(equation, repeated)) is None:
             return self._place(equation, operands)
         types = [atom.aval for atom in equation.invars]
-        return self._apply(equation, form, operands, types, name, *params.values())
+        return self._apply(equation, form, operands, types, name, repeated, *params.values())
 
     def _apply(
         self, equation: Any, form: Form, operands: list[Any], types: list[Any], *name: Any

@@ -30,6 +30,10 @@ LIBRARY_ENTRIES = 4096
 MOST_ENTRIES = 2**14
 #: The most terms that are written out one by one.
 MOST_TERMS = 8
+#: XLA multiplies this many rows by a vector at once.
+TILE = 8
+#: So few rows are taken one by one.
+FEW_ROWS = 3
 REDUCTIONS = {
     "reduce_sum": (lax.reduce_sum, lax.add),
     "reduce_max": (lax.reduce_max, lax.max),
@@ -84,7 +88,7 @@ def reduce_along(name: str, array: Array, axis: int) -> Array:
 def _outer_products(left: Matrix, right: Matrix) -> Matrix:
     """`left.T @ right`."""
     left, right = written_out(left), written_out(right)
-    if len(left) <= SHORT:
+    if len(left) <= SHORT and left.size * right.shape[1] <= MOST_ENTRIES:
         return reduce_along("reduce_sum", left[:, :, None] * right[:, None, :], 0)
     count, rest = divmod(len(left), MOST_TERMS)
 
@@ -100,15 +104,30 @@ def _outer_products(left: Matrix, right: Matrix) -> Matrix:
     return add(total, count * MOST_TERMS, rest)
 
 
+def _row_by_row(left: Matrix, right: Matrix, start: int) -> Matrix:
+    """`left @ right.T`, with zeros for the rows before `start`."""
+    left, blank = written_out(left), jnp.zeros((len(left), len(right)), left.dtype)
+    return fori_loop(
+        start, len(left), lambda j, done: with_entry(done, j, right @ entry(left, j)), blank
+    )
+
+
 def _inner_products(left: Matrix, right: Matrix) -> Matrix:
     """`left @ right.T`."""
     if len(left) > len(right):
         return _inner_products(right, left).T
-    left, right = written_out(left), written_out(right)
-    blank = jnp.zeros((len(left), len(right)), left.dtype)
-    return fori_loop(
-        0, len(left), lambda j, done: with_entry(done, j, right @ entry(left, j)), blank
-    )
+    return _row_by_row(left, written_out(right), 0)
+
+
+def _gram(rows: Matrix) -> Matrix:
+    """`rows @ rows.T`, of which the blocks above the diagonal are copies."""
+    size, blocks = len(rows), []
+    for start in range(0, size, TILE):
+        block = _row_by_row(rows, written_out(rows[start : start + TILE]), start)
+        blocks.append(jnp.pad(block, ((0, 0), (start, size - start - block.shape[1]))))
+    lower = written_out(functools.reduce(jnp.add, blocks))
+    row, column = (lax.broadcasted_iota(jnp.int32, lower.shape, axis) for axis in (0, 1))
+    return written_out(jnp.where(row >= column, lower, lower.T))
 
 
 def _cholesky(matrix: Matrix) -> Matrix:
@@ -116,23 +135,23 @@ def _cholesky(matrix: Matrix) -> Matrix:
 
     As with LAPACK, what lies above the diagonal means nothing.
     """
-    size = matrix.shape[1]
+    size, columns = matrix.shape[1], written_out(matrix.T)
 
     def advance(j: Array, upper: Matrix) -> Matrix:
         # Each term of a sum waits for the last, and several short sums wait side by side.
         terms = jnp.array_split(entry(upper, j, 1)[:, None] * upper, -(-size // MOST_TERMS))
-        row = entry(matrix, j, 1) - sum(jnp.sum(part, axis=0) for part in terms)
+        row = entry(columns, j) - sum(jnp.sum(part, axis=0) for part in terms)
         row = lax.optimization_barrier(row)
         return with_entry(upper, j, row * (1 / jnp.sqrt(entry(row, j))))
 
-    upper = fori_loop(0, size, advance, jnp.zeros_like(matrix.T))
+    upper = fori_loop(0, size, advance, jnp.zeros_like(columns))
     return jnp.where(upper[-1, size - 1] > 0, upper, jnp.nan).T
 
 
 def _inverse_root(matrix: Matrix) -> Matrix:
     """One sweep for the factor and its inverse, since most of a sweep goes on waiting."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return _cholesky(jnp.concatenate([matrix, identity]))[len(matrix) :]
+    return _cholesky(jnp.concatenate([matrix.T, identity], axis=1).T)[len(matrix) :]
 
 
 def _substitute(triangle: Matrix, targets: Matrix, lower: bool, transpose: bool) -> Matrix:
@@ -216,16 +235,40 @@ def _vector_of(*scalars: Array) -> Array:
     return written_out(vector)
 
 
+def _rows_of(*rows: Array) -> Array:
+    """`stack` as a choice among the rows, which is vectorised where a concatenation is not."""
+    shape = (len(rows), *rows[0].shape)
+    places = lax.broadcasted_iota(jnp.int32, shape, 0)
+    chosen = lax.broadcast(rows[0], shape[:1])
+    for place, row in enumerate(rows[1:], 1):
+        chosen = lax.select(places == place, lax.broadcast(row, shape[:1]), chosen)
+    return chosen
+
+
+def _reduce_all(name: str, array: Array) -> Array:
+    """Reduce every axis. Flattened, a few rows would need a division for each entry's index."""
+    if array.ndim > 1 and len(array) <= FEW_ROWS:
+        array = functools.reduce(
+            REDUCTIONS[name][1], [lax.index_in_dim(array, k) for k in range(len(array))]
+        )
+    return _fold(name, array.ravel())
+
+
 def _entries_of(vector: Array) -> list[Array]:
     """`unstack` as an operation for each entry, which joins those that read it."""
     return [lax.index_in_dim(vector, place, keepdims=False) for place in range(len(vector))]
 
 
-def small_form(equation: Any) -> Form | None:
-    """A function of the operands that gives the equation's results faster, if there is one."""
+def small_form(equation: Any, repeated: bool = False) -> Form | None:
+    """A function of the operands that gives the equation's results faster, if there is one.
+
+    If `repeated`, the operands are all one array.
+    """
     name, params = equation.primitive.name, equation.params
     if name == "stack" and equation.outvars[0].aval.ndim == 1 and len(equation.invars) <= 2 * SHORT:
         return _vector_of
+    if name == "stack" and params["axis"] == 0 and len(equation.invars) <= FEW_ROWS:
+        return _rows_of
     if name == "concatenate" and len(equation.invars) > 2:
         joined = equation.outvars[0].aval
         if joined.ndim == 1 and joined.size <= MOST_ENTRIES:
@@ -247,6 +290,9 @@ def small_form(equation: Any) -> Form | None:
         length = math.prod(shapes[0][k] for k in summed[0])
         if not (summed[0] or shared[0]):
             return _outer
+        long_rows = len(shapes[0]) == 2 and TILE < shapes[0][0] <= SHORT < length
+        if repeated and long_rows and (*summed[0], *summed[1], *shared[0]) == (1, 1):
+            return lambda rows, _: _gram(rows)
         if not shared[0] and min(map(math.prod, shapes[:2])) <= SHORT * length:
             return lambda left, right: small_product(summed, left, right).reshape(shapes[-1])
     elif name in REDUCTIONS:
@@ -254,7 +300,7 @@ def small_form(equation: Any) -> Form | None:
         if not axes:
             return lambda array: array
         if math.prod(shapes[1]) == 1 and size > SHORT:
-            return lambda array: _fold(name, array.ravel()).reshape(shapes[1])
+            return lambda array: _reduce_all(name, array).reshape(shapes[1])
         large = size >= LIBRARY_ENTRIES or shapes[0][axes[0]] > SHORT
         if len(axes) == 1 and (large or len(shapes[1]) > 1):
             return lambda array: reduce_along(name, array, *axes)

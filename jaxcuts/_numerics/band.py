@@ -17,6 +17,9 @@ from .slopes import Vector
 Blocks = Float[Array, "blocks width width"]
 Parts = Float[Array, "blocks width"]
 
+#: Each term of a sum waits for the last, so sums of at most this many run side by side.
+_STRAND = 5
+
 
 class BandFactor(eqx.Module):
     """The factors.
@@ -83,8 +86,11 @@ def _substituted(rows: Float[Array, "size width"], target: Vector) -> Vector:
 
     def advance(j: Array, flat: Vector) -> tuple[Array, Vector]:
         # The newest entry is summed last, so that the rest need not wait for it.
-        known = jnp.sum(entry(rows, j) * _window(flat, j, width))
-        return j + width, _window(flat, j + width, 1) - known
+        terms = entry(rows, j) * _window(flat, j, width)
+        left = _window(flat, j + width, 1)
+        for strand in jnp.array_split(terms, -(-width // _STRAND)):
+            left -= jnp.sum(strand)
+        return j + width, left
 
     return _sweep(size, advance, jnp.pad(target, (width, 0)))[width:]
 
@@ -106,21 +112,21 @@ class Sequential(BandFactor):
         width = length - 1
         if width == 0:
             return cls(band[0], band[1:].T, band[1:].T)
-        overlaps, first = np.tri(width, dtype=bool), np.arange(length) == 0
+        stride, first = length + width, np.arange(length) == 0
 
         def eliminate(j: Array, flat: Vector) -> tuple[Array, Vector]:
-            # A finished row holds one over its pivot, and then the rest of that row of D Lᵀ.
+            # A finished row holds one over its pivot, the rest of that row of D Lᵀ, and zeros.
             # Cut one entry shorter, the rows above line up with the columns of this one.
-            start = j * length
-            above = _window(flat, start + width, width * width).reshape(width, width)
-            inverses = _window(flat, start, width * length)[::length]
+            start = j * stride
+            above = _window(flat, start + width, width * (stride - 1)).reshape(width, -1)
+            inverses = _window(flat, start, width * stride)[::stride]
             shares = lax.optimization_barrier(above[:, 0] * inverses)
-            lost = lax.optimization_barrier(shares @ jnp.where(overlaps, above, 0))
-            row = _window(flat, start + width * length, length) - jnp.pad(lost, (0, 1))
-            return start + width * length, jnp.where(first, 1 / row[0], row)
+            lost = jnp.sum(shares[:, None] * above[:, :length], axis=0)
+            row = lax.optimization_barrier(_window(flat, start + width * stride, length) - lost)
+            return start + width * stride, jnp.where(first, 1 / row[0], row)
 
-        flat = _sweep(size, eliminate, jnp.pad(band.T.ravel(), (width * length, 0)))
-        rows = flat[width * length :].reshape(size, length)
+        flat = _sweep(size, eliminate, jnp.pad(band.T, ((width, 0), (0, width))).ravel())
+        rows = flat.reshape(-1, stride)[width:, :length]
         upper = rows * rows[:, :1]
         return cls(1 / rows[:, 0], _delayed(upper.T)[:0:-1].T, upper[::-1, :0:-1])
 

@@ -10,6 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from .cut_store import norm, positive
 
+#: With this many variables for each equality, a product with the basis is quicker by its parts.
+_FEW_EQUALITIES = 8
+
 
 class Flat(eqx.Module):
     """The affine set on which the equalities hold.
@@ -64,12 +67,34 @@ class Elimination(eqx.Module):
         basis: its columns span the steps that leave the residual alone. Column k is the step that
             moves variable k by one, or zero if that variable is not `free`.
         free: the variables that are neither solved for nor pinned.
+        parts: P and C, of which `basis` is I − P C in its free columns, if they are much smaller.
     """
 
     matrix: Float[Array, "rows size"]
     solve: Float[Array, "size rows"]
     basis: Float[Array, "size size"]
     free: Bool[Array, " size"]
+    parts: tuple[Float[Array, "size rows"], Float[Array, "rows size"]] | None = None
+
+    def step(self, free: Float[Array, " size"]) -> Float[Array, " size"]:
+        """`basis @ free`."""
+        if self.parts is None:
+            return self.basis @ free
+        free = jnp.where(self.free, free, 0)
+        return free - self.parts[0] @ (self.parts[1] @ free)
+
+    def restricted(self, rows: Float[Array, "count size"]) -> Float[Array, "count size"]:
+        """`rows @ basis`."""
+        if self.parts is None:
+            return rows @ self.basis
+        return jnp.where(self.free[None, :], rows - (rows @ self.parts[0]) @ self.parts[1], 0)
+
+    def reduced(self, matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+        """`basis.T @ matrix @ basis`."""
+        half = self.restricted(matrix)
+        if self.parts is None:
+            return self.basis.T @ half
+        return jnp.where(self.free[:, None], half - self.parts[1].T @ (self.parts[0].T @ half), 0)
 
     def multipliers(
         self, force: Float[Array, " size"], residual: Float[Array, " rows"], clash: Bool[Array, ""]
@@ -123,7 +148,9 @@ def eliminate(matrix: Float[Array, "rows size"], pinned: Bool[Array, " size"]) -
         0, min(rows, size), pivot, (table, jnp.full(rows, -1, jnp.int32))
     )
     placed = jnp.arange(size, dtype=jnp.int32)[:, None] == solved_for[None, :]
-    table = column_scale[:, None] * (placed.astype(dtype) @ table)
+    spread = column_scale[:, None] * placed.astype(dtype)
+    shares = table[:, :size] / column_scale[None, :]
     free = ~(pinned | jnp.any(placed, axis=1))
-    basis = jnp.eye(size, dtype=dtype) - table[:, :size] / column_scale[None, :]
-    return Elimination(matrix, table[:, size:], jnp.where(free[None, :], basis, 0), free)
+    basis = jnp.where(free[None, :], jnp.eye(size, dtype=dtype) - spread @ shares, 0)
+    parts = (spread, shares) if _FEW_EQUALITIES * rows <= size else None
+    return Elimination(matrix, spread @ table[:, size:], basis, free, parts)

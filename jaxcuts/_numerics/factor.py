@@ -14,8 +14,8 @@ def cholesky(matrix: Square) -> Square:
 
 
 def upper_factor(matrix: Square) -> Square:
-    """The upper factor for `cho_solve`. What lies below its diagonal means nothing."""
-    return lax.linalg.cholesky_p.bind(matrix).T
+    """The upper factor for `cho_solve`. In both matrices, only the upper triangle matters."""
+    return lax.linalg.cholesky_p.bind(matrix.T).T
 
 
 def cho_solve(factor: Square, target: Float[Array, " size"]) -> Float[Array, " size"]:
@@ -32,7 +32,7 @@ def inverse_root(matrix: Square) -> Square:
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
         return lax.linalg.triangular_solve(cholesky(matrix), identity, left_side=True, lower=True).T
 
-    return jax.jit(jaxcuts_inverse_root)(matrix)
+    return jax.jit(jaxcuts_inverse_root)(matrix.T)
 
 
 def diagonal_of(matrix: Square) -> Float[Array, " size"]:

@@ -106,7 +106,7 @@ class DenseFactor(Factor):
     def solve(self, force: Vector) -> Vector:
         step = cho_solve(self.upper, self.solver.restricted(force[None, :])[0])
         elimination = self.solver.elimination
-        return step if elimination is None else elimination.basis @ step
+        return step if elimination is None else elimination.step(step)
 
     def shifted(self) -> "DenseFactor":
         upper = jnp.triu(self.upper)
@@ -149,14 +149,21 @@ class DenseKKT(KKTSolver):
         matrix = hessian.dense() + jnp.diag(jnp.where(shift > 0, shift, 1))
         if self.free is not None:
             fixed = jnp.diag((~self.free).astype(shift.dtype))
-            matrix = self.restricted(self.restricted(matrix).T) + fixed
+            matrix = self._reduced(matrix) + fixed
         return jnp.isfinite(upper_factor(matrix)[-1, -1]) | ~jnp.all(jnp.isfinite(shift))
 
     def restricted(self, rows: Float[Array, "rows size"]) -> Float[Array, "rows size"]:
         """Linear functions of a step, as functions of the free variables."""
         if self.elimination is not None:
-            return rows @ self.elimination.basis
+            return self.elimination.restricted(rows)
         return rows if self.free is None else jnp.where(self.free[None, :], rows, 0)
+
+    def _reduced(self, matrix: Square) -> Square:
+        """A quadratic form, likewise."""
+        if self.elimination is not None:
+            return self.elimination.reduced(matrix)
+        assert self.free is not None
+        return jnp.where(self.free[:, None], self.restricted(matrix), 0)
 
     def factor(
         self,
@@ -181,7 +188,7 @@ class DenseKKT(KKTSolver):
         fixed = jnp.zeros_like(damping)
         if self.free is not None:
             fixed, shares = (~self.free).astype(dtype), self.restricted(identity) ** 2
-            matrix = self.restricted(self.restricted(matrix).T) + identity * fixed[None, :]
+            matrix = self._reduced(matrix) + identity * fixed[None, :]
             total, damping = total @ shares + fixed, damping @ shares
         upper = upper_factor(matrix)
         sound = diagonal_of(upper) ** 2 > SOUND_PIVOT * size**0.5 * eps * total

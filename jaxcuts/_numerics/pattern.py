@@ -14,6 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from scipy import sparse
 
+from .devices import barrier
+
 Indices = Int[np.ndarray, "..."]
 
 #: In a table, this stands for a zero.
@@ -72,6 +74,8 @@ class Table:
         if self._runs:
             return jnp.stack([run(vector) for run in self._runs]).reshape(self.indices.shape)
         vector = lax.pad(vector, np.zeros((), vector.dtype), [(self._padding, 0, 0)])
+        # Fused with the gather, the padding would be a branch for each entry.
+        vector = barrier(vector)
         found = lax.gather(vector, self._starts, _GATHER, (1,), mode="promise_in_bounds")
         return found.reshape(self.indices.shape)
 

@@ -5,6 +5,7 @@ of `A @ x`, or of `sum((points - x) ** 2, 1)`, costs a factor of x's size more t
 a tangent keeps one of the forms in `tangents` for as long as the operations allow.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -43,15 +44,14 @@ def moved_axis(equation: Any, shape: tuple[int, ...], axis: int) -> int | None:
     return None
 
 
-def _product(
-    equation: Any, values: list[Array], side: int, axis: int, unit: bool
-) -> Diagonal | Dense:
-    """A `dot_general` in which operand number `side` is diagonal along `axis`."""
+def _product(equation: Any, values: list[Array], side: int, tangent: Diagonal) -> Diagonal | Dense:
+    """A `dot_general` in which operand number `side` has this tangent."""
+    _, axis, unit, margins = tangent
     summed, shared = equation.params["dimension_numbers"]
     free = [[k for k in range(values[s].ndim) if k not in (*summed[s], *shared[s])] for s in (0, 1)]
     if axis not in summed[side]:
         order = [(side, k) for k in shared[side]] + [(s, k) for s in (0, 1) for k in free[s]]
-        return Diagonal(bind(equation, values)[0], order.index((side, axis)))
+        return Diagonal(bind(equation, values)[0], order.index((side, axis)), False, margins)
     # The sum along the diagonal has one term, so that axis becomes the one that counts tangents.
     place, other = list(summed[side]).index(axis), 1 - side
     values = [value.astype(equation.outvars[0].aval.dtype) for value in values]
@@ -66,26 +66,43 @@ def _product(
         # The sum is smaller than its terms, so it is the one to transpose.
         total = jnp.sum(product, rest[other], keepdims=True)
         order = (*rest[other], *shared[other], *free[other], summed[other][place])
-        return Dense(jnp.squeeze(total.transpose(order), range(len(rest[other]))))
+        return tangent.widened(jnp.squeeze(total.transpose(order), range(len(rest[other]))))
     batch = [(summed[s][place], *shared[s]) for s in (0, 1)]
     numbers = (rest[0], rest[1]), (batch[0], batch[1])
     product = lax.dot_general(values[0], values[1], numbers, equation.params["precision"])
-    return Dense(jnp.moveaxis(product, 0, -1))
+    return tangent.widened(jnp.moveaxis(product, 0, -1))
+
+
+def _cut(equation: Any, tangent: Diagonal, results: list[Array]) -> list[Diagonal] | None:
+    """The parts into which an operation cuts the diagonal's own axis, if it does so."""
+    name, params, (before, after) = equation.primitive.name, equation.params, tangent.margins
+    lengths = [result.shape[tangent.axis] for result in results]
+    if name == "split" and params["axis"] == tangent.axis:
+        starts = [0, *itertools.accumulate(lengths[:-1])]
+    elif name == "slice" and all(stride == 1 for stride in params["strides"] or ()):
+        starts = [params["start_indices"][tangent.axis]]
+    else:
+        return None
+    whole = tangent.value.shape[tangent.axis]
+    return [
+        tangent._replace(value=value, margins=(before + start, after + whole - start - length))
+        for value, start, length in zip(results, starts, lengths, strict=True)
+    ]
 
 
 def _sparing(equation: Any, operands: list[Any], tangents: list[Diagonal]) -> Any:
     """The result for diagonal tangents, or `None` if they must be written out."""
-    name, (value, axis, unit) = equation.primitive.name, tangents[0]
+    name, (value, axis, _, margins) = equation.primitive.name, tangents[0]
     values = [each.value if isinstance(each, Diagonal) else each for each in operands]
-    if name in ENTRYWISE and all(tangent.axis == axis for tangent in tangents):
-        return Diagonal(bind(equation, values)[0], axis)
+    if name in ENTRYWISE and all((each.axis, each.margins) == (axis, margins) for each in tangents):
+        return Diagonal(bind(equation, values)[0], axis, False, margins)
     if name == "dot_general" and len(tangents) == 1:
-        return _product(equation, values, int(isinstance(operands[1], Diagonal)), axis, unit)
+        return _product(equation, values, int(isinstance(operands[1], Diagonal)), tangents[0])
     if name == "reduce_sum" and axis in equation.params["axes"]:
         others = tuple(other - (other > axis) for other in equation.params["axes"] if other != axis)
-        return Dense(jnp.sum(jnp.moveaxis(value, axis, -1), others))
+        return tangents[0].widened(jnp.sum(jnp.moveaxis(value, axis, -1), others))
     moved = moved_axis(equation, value.shape, axis)
-    return None if moved is None else Diagonal(bind(equation, values)[0], moved)
+    return None if moved is None else Diagonal(bind(equation, values)[0], moved, False, margins)
 
 
 def _stretched(stack: Array, axes: Sequence[int], value: Array) -> Stretched:
@@ -107,7 +124,7 @@ def _added(equation: Any, operands: list[Tangent]) -> Tangent | None:
             value = jnp.broadcast_to(part.value, result.shape)
             value = -value if place == 1 and equation.primitive.name == "sub" else value
             if isinstance(part, Diagonal):
-                terms.append(Diagonal(value, part.axis))
+                terms.append(part._replace(value=value, unit=False))
             else:
                 terms.append(_stretched(part.stack, range(atom.aval.ndim), value))
     return total(terms)
@@ -141,6 +158,10 @@ def _push(equation: Any, operands: list[Any]) -> list[Any]:
     tangents = [operand for operand, moves in zip(operands, moving, strict=True) if moves]
     if not tangents:
         return bind(equation, operands)
+    if name in ("slice", "split") and isinstance(whole := tangents[0], Diagonal):
+        if (parts := _cut(equation, whole, bind(equation, [whole.value]))) is not None:
+            # An axis of length 1 could be stretched by broadcasting.
+            return [p if p.value.shape[p.axis] > 1 else Dense(p.dense()) for p in parts]
     if all(isinstance(tangent, Diagonal) for tangent in tangents):
         if (result := _sparing(equation, operands, tangents)) is not None:
             return [result]
@@ -183,7 +204,7 @@ def _written_out(result: Any, size: int) -> Array:
 
 
 def _as_slopes(result: Any, size: int) -> Slopes:
-    if isinstance(result, Diagonal) and result.value.shape == (size,):
+    if isinstance(result, Diagonal) and result.value.shape == (size,) and not any(result.margins):
         return DiagonalSlopes(result.value)
     return DenseSlopes.of(_written_out(result, size))
 

@@ -21,16 +21,26 @@ class Dense(NamedTuple):
 
 
 class Diagonal(NamedTuple):
-    """Tangents, of which number k is `value` where the index on `axis` is k, and zero elsewhere."""
+    """Tangents, of which number k is `value` where the index on `axis` is k, and zero elsewhere.
+
+    They may belong to a stretch of x alone, and k then counts from its start.
+    """
 
     value: Array
     axis: int
     #: Whether they are the identity matrix itself.
     unit: bool = False
+    #: How many entries of x come before and after that stretch.
+    margins: tuple[int, int] = (0, 0)
+
+    def widened(self, stack: Array) -> Dense:
+        """Tangents along the stretch, with zeros for the rest of x."""
+        pads = [(0, 0)] * (stack.ndim - 1) + [self.margins]
+        return Dense(jnp.pad(stack, pads) if any(self.margins) else stack)
 
     def dense(self) -> Array:
-        shape = (*self.value.shape, self.value.shape[self.axis])
-        own = lax.broadcasted_iota(jnp.int32, shape, len(shape) - 1)
+        shape = (*self.value.shape, self.value.shape[self.axis] + sum(self.margins))
+        own = lax.broadcasted_iota(jnp.int32, shape, len(shape) - 1) - self.margins[0]
         along = lax.broadcasted_iota(jnp.int32, shape, self.axis)
         return jnp.where(own == along, self.value[..., None], 0)
 
@@ -81,10 +91,12 @@ def parts_of(tangent: Tangent) -> tuple[Dense | Diagonal | Stretched, ...]:
 def total(tangents: Sequence[Tangent]) -> Tangent:
     """The sum of tangents of one shape."""
     parts = [part for tangent in tangents for part in parts_of(tangent)]
-    diagonals: dict[int, Array] = {}
-    for value, axis, _ in (part for part in parts if isinstance(part, Diagonal)):
-        diagonals[axis] = diagonals[axis] + value if axis in diagonals else value
-    sparse = [Diagonal(value, axis) for axis, value in diagonals.items()]
+    diagonals: dict[tuple, Diagonal] = {}
+    for part in (part for part in parts if isinstance(part, Diagonal)):
+        earlier = diagonals.get(place := (part.axis, part.margins))
+        value = part.value if earlier is None else earlier.value + part.value
+        diagonals[place] = part._replace(value=value, unit=False)
+    sparse: list[Diagonal | Stretched] = [*diagonals.values()]
     sparse += [part for part in parts if isinstance(part, Stretched)]
     if len(sparse) > MOST_TERMS or any(isinstance(part, Dense) for part in parts):
         return Dense(_written_out(parts))

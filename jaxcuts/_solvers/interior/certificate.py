@@ -13,6 +13,7 @@ the radius shrinks to a thousand times that distance.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -166,11 +167,24 @@ def balance(model: Model, slope: Vector, on_bounds: Vector | float) -> tuple[Vec
     return slope + model.kkt.equalities.combined(multipliers), multipliers
 
 
+class Residual(NamedTuple):
+    """The slope without the bounds' share, the equalities' multipliers, and the dual residual."""
+
+    slope: Vector
+    multipliers: Rows | None
+    left: Vector
+
+    @classmethod
+    def at(cls, model: Model, point: Point) -> "Residual":
+        on_bounds, free = model.on_bounds(point.duals), model.kkt.free
+        slope, multipliers = balance(model, point.slope, on_bounds)
+        left = slope + on_bounds
+        return cls(slope, multipliers, left if free is None else jnp.where(free, left, 0))
+
+
 def leftover(model: Model, point: Point) -> Vector:
     """The dual residual: the slope of the whole Lagrangian."""
-    on_bounds = model.on_bounds(point.duals)
-    left = balance(model, point.slope, on_bounds)[0] + on_bounds
-    return left if model.kkt.free is None else jnp.where(model.kkt.free, left, 0)
+    return Residual.at(model, point).left
 
 
 def by_kind(model: Model, arrays: tuple[Array, ...], single: Array) -> Duals:
@@ -198,10 +212,12 @@ def shortfall(model: Model, point: Point, multipliers: Rows | None) -> Scalar:
     return short
 
 
-def _standing(model: Model, point: Point, scales: Scales) -> tuple[Report, Vector, Vector]:
+def _standing(
+    model: Model, point: Point, scales: Scales, known: Residual | None = None
+) -> tuple[Report, Vector, Vector]:
     """A report with no bound, the slope without the bounds' share, and the dual residual."""
     problem, x, on_bounds = model.problem, point.x, model.on_bounds(point.duals)
-    slope, multipliers = balance(model, point.slope, on_bounds)
+    slope, multipliers, _ = known or Residual.at(model, point)
     duals = replace(by_kind(model, point.duals, jnp.ones_like(point.value)), equality=multipliers)
     left = slope + on_bounds
     if duals.lower is not None and duals.upper is not None:
@@ -228,11 +244,16 @@ def standing(model: Model, point: Point, scales: Scales) -> Report:
 
 
 def certify(
-    solver: AbstractSolver, model: Model, point: Point, scales: Scales, earlier: Report | None
+    solver: AbstractSolver,
+    model: Model,
+    point: Point,
+    scales: Scales,
+    earlier: Report | None,
+    known: Residual | None = None,
 ) -> Report:
     """The report of a point, with the bound at the top of this file."""
     problem, x, eps = model.problem, point.x, float(jnp.finfo(point.x.dtype).eps)
-    report, slope, left = _standing(model, point, scales)
+    report, slope, left = _standing(model, point, scales, known)
     multipliers, terms = report.duals.equality, scales.terms
     if multipliers is not None and model.kkt.equalities is not None:
         terms += model.kkt.equalities.entrywise(jnp.abs).combined(jnp.abs(multipliers))

@@ -18,7 +18,7 @@ from . import failures
 from .answer import finished
 from .base import AbstractPathSolver
 from .build import Modelled, model_of
-from .certificate import Scales, carried, certify, leftover, measure
+from .certificate import Residual, Scales, carried, certify, leftover, measure
 from .direction import predict_and_correct
 from .exchange import Exchange
 from .model import Model, Point, beside, extent
@@ -68,6 +68,7 @@ class State(eqx.Module):
 
     Attributes:
         origin: the extent of the start.
+        left: the dual residual.
         trust: the step is damped so that it is not much longer than this.
         length: the share of the last direction that was taken.
         active: the last predictor's guess of each term's active rows.
@@ -76,6 +77,7 @@ class State(eqx.Module):
     model: Model
     origin: Scalar
     point: Point
+    left: Vector
     scales: Scales
     trust: Scalar
     length: Scalar
@@ -93,10 +95,9 @@ def _aside(point: Point) -> Line:
     return Line(beside(point.x), changes, one, one, one * jnp.inf)
 
 
-def _reach(state: State, system: System, distance: Scalar, new: Point) -> Scalar:
+def _reach(state: State, system: System, distance: Scalar, new: Point, left: Vector) -> Scalar:
     """How far off the optimum may be, after a step whose full length was `distance`."""
-    model, old = system.linear.model, state.point
-    before, after = (jnp.max(jnp.abs(leftover(model, each))) for each in (old, new))
+    old, before, after = state.point, jnp.max(jnp.abs(state.left)), jnp.max(jnp.abs(left))
     outward = extent(new.x) > _SLIDING_GROWTH * jnp.maximum(extent(old.x), state.origin)
     sliding = system.factor.flat & outward & (after > _SLIDING_SLOPE * before)
     stride = jnp.minimum((distance / (_FREE_STRIDE * extent(old.x))) ** 2, _UNDERSTATEMENT)
@@ -174,6 +175,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
             model=model.on(None),
             origin=extent(x),
             point=point,
+            left=leftover(model, point),
             scales=scales,
             trust=extent(point.x) * (1 / eps if model.structure.quadratic else FIRST_TRUST),
             length=jnp.ones((), x.dtype),
@@ -186,7 +188,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
     def step(self, problem: Problem, state: State, running: Bool[Array, ""]) -> State:
         model, old = state.model.on(problem), state.point
         # Damping in proportion to the slope tames a flat model, and vanishes at the optimum.
-        system = factorise(model, old, jnp.abs(leftover(model, old)) / state.trust, running)
+        system = factorise(model, old, jnp.abs(state.left) / state.trust, running)
         scales = measure(self, state.scales, system)
         tolerance = self.tolerance(old.objective, scales.size)
         line, active = predict_and_correct(
@@ -202,20 +204,22 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         search = FullStep() if model.structure.quadratic else Backtracking()
         step = search(model, old, line, running)
 
-        reach = _reach(state, system, distance, step.point)
+        residual = Residual.at(model, step.point)
+        reach = _reach(state, system, distance, step.point, residual.left)
         scales = select(broken, state.scales, replace(scales, reach=reach))
         there = carried(scales, system, step.point.x)
         # The first step mostly centres, and may meet a loose tolerance before a valley shows.
         first = jnp.where(state.scales.reach < jnp.inf, 0, _UNDERSTATEMENT * distance)
         there = replace(there, reach=jnp.fmax(there.reach, first))
         report = replace(
-            certify(self, model, step.point, there, state.report),
+            certify(self, model, step.point, there, state.report, residual),
             oracle_calls=state.report.oracle_calls + step.trials,
             newton_steps=state.report.newton_steps + 1,
         )
         new = replace(
             state,
             point=step.point,
+            left=residual.left,
             scales=scales,
             trust=_next_trust(state, line, step, distance),
             length=step.length,

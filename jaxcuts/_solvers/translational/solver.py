@@ -237,6 +237,7 @@ class TranslationalCuts(AbstractPathSolver[State]):
             newton_steps=path.report.newton_steps + found.steps,
         )
         path = replace(path, point=point, scales=found.scales, progress=progress, report=report)
+        path = replace(path, left=leftover(model, point))
         # Cuts that do not get shallower, with the tether taut, lead to a far optimum.
         fall, depth = state.level - level, (1 - jnp.asarray(self.alpha, dtype)) / (start.x.size + 1)
         steady = fall > (1 - _TAUT * depth) * state.fall
