@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from ..._core.report import Duals, Report, Scalar, Start, Vector
 from ..._core.solver import AbstractSolver
-from ..._numerics.box import inside
+from ..._numerics.box import downhill_room, inside
 from ..._numerics.control import finite, select
 from ..._numerics.slopes import Rows, Slopes
 from ..._terms.inequality import Inequality
@@ -117,6 +117,22 @@ def _without_empty_rows(model: Model, survey: Survey, scales: Scales) -> Model:
     return replace(model, terms=(*model.terms[:k], term, *model.terms[k + 1 :]))
 
 
+def _geometric_mean(distances: Array, counted: Array) -> Scalar:
+    """It ignores the odd huge limit that stands for none."""
+    logs = jnp.log(jnp.where(counted, distances, 1))
+    return jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(counted.astype(logs.dtype)), 1))
+
+
+def _descent(model: Model, point: Point) -> Vector:
+    """How far each variable of a quadratic could fall by itself, or inf if it has no such limit."""
+    problem, slope = model.problem, point.slope
+    room = downhill_room(slope, point.x, problem.lower, problem.upper)
+    if model.hessian is not None:
+        curved = jnp.abs(slope / model.hessian.diagonal())
+        room = jnp.where(room < jnp.inf, jnp.fmin(room, curved), room)
+    return jnp.where(slope == 0, jnp.inf, room)
+
+
 def _length(model: Model, survey: Survey) -> Scalar:
     """How far x may have to move: its own size, or the typical distance of the constraints.
 
@@ -127,15 +143,16 @@ def _length(model: Model, survey: Survey) -> Scalar:
     if not constraints:
         return extent(x)
     norms = jnp.sqrt(jnp.concatenate([each.row_squares(jnp.ones_like(x)) for each in constraints]))
-    values = finite(violations(model, x, rows))
+    values = finite(violations(model, x, rows)) / jnp.where(norms > 0, norms, jnp.inf)
     # A linear objective runs on until it meets a constraint. Another may stop at any time.
-    distances = (jnp.abs(values) if model.structure.affine else values) / jnp.where(
-        norms > 0, norms, jnp.inf
-    )
-    # A geometric mean ignores the odd huge limit that stands for none.
-    far = distances > extent(x)
-    logs = jnp.log(jnp.where(far, distances, 1))
-    typical = jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(far.astype(x.dtype)), 1))
+    distances = jnp.abs(values) if model.structure.affine else values
+    typical = _geometric_mean(distances, distances > extent(x))
+    if model.structure.quadratic and model.bounds is not None and len(model.terms) == 1:
+        # With bounds alone in its way, the objective leads x as far as those.
+        descent = _descent(model, survey.point)
+        typical = jnp.maximum(
+            typical, _geometric_mean(descent, (descent > extent(x)) & (descent < jnp.inf))
+        )
     return jnp.clip(typical, extent(x), extent(x) * float(jnp.finfo(x.dtype).eps) ** -0.5)
 
 
