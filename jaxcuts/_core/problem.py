@@ -69,6 +69,8 @@ class Problem(eqx.Module):
 
     #: A value of the objective that is low enough, if the minimum itself is not wanted.
     goal: ClassVar[float | None] = None
+    #: Whether the functions are taken to be convex.
+    convex: ClassVar[bool] = True
     #: Whether the slope of `fn` is a monotone operator, and its value means nothing.
     is_operator: ClassVar[bool] = False
     #: Whether the functions are only the latest cuts of some others. They then have no curvature,

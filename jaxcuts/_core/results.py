@@ -35,7 +35,8 @@ class RESULTS(eqx.Enumeration):
     )
     nonconvex = (
         "nonconvex: a function lies below one of its tangents, so no bound can be trusted. Check "
-        "that it is convex in x, and that any subgradient that you supply is right."
+        "that it is convex in x, and that any subgradient that you supply is right. For a local "
+        "minimum of a function that is not convex, pass `convex=False` to `minimise` or `minimax`."
     )
     no_interior = (
         "no_interior: the feasible set has no interior point, which a radial solver needs. State "
@@ -46,6 +47,11 @@ class RESULTS(eqx.Enumeration):
         "That sum is unbounded unless the pieces are coercive or the feasible set is compact: add "
         "bounds or a regulariser, or use PrimalDualCuts. If `inner` is your own function, check "
         "that it returns a feasible minimiser."
+    )
+    locally_infeasible = (
+        "locally_infeasible: the constraints are violated at x, and no small step lessens that. "
+        "They may be met elsewhere, so try another `x0`, and check the signs "
+        "(`inequality(x, args) <= 0`)."
     )
 
 

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .band import BandFactor, factorise_band
 from .bordered import Bordered, Root, SparseSum
 from .control import only_if
-from .kkt import FLAT_PIVOT, SOUND_PIVOT, DenseKKT, Factor, KKTSolver
+from .kkt import FLAT_PIVOT, NOISE_UNITS, SOUND_PIVOT, DenseKKT, Factor, KKTSolver
 from .projection import Projection, self_adjoint
 from .slopes import DiagonalSlopes, Rows, Slopes, Vector
 from .sparse import SparseSlopes
@@ -210,7 +210,8 @@ class BandedKKT(KKTSolver):
 
     def _dense(self) -> DenseKKT:
         """What serves a matrix in which no pattern was found."""
-        return DenseKKT.of(self.equalities, None if self.free is None else ~self.free)
+        dense = DenseKKT.of(self.equalities, None if self.free is None else ~self.free)
+        return replace(dense, indefinite=self.indefinite)
 
     def _springs(self, metric: Vector) -> list[Root]:
         rows: Any = self.equalities
@@ -273,6 +274,11 @@ class BandedKKT(KKTSolver):
             sizes = jnp.where(sizes > 0, sizes, whole)
         # A variable that nothing depends on gets any positive pivot, and so a step of zero.
         diagonal, sizes = jnp.where(whole > 0, diagonal, 1), jnp.where(whole > 0, sizes, 1)
+        if self.indefinite:
+            noise = NOISE_UNITS * (total.ordering.bandwidth + 1) ** 0.5 * eps * sizes
+            matrix, yes = total.factorised(diagonal + noise), jnp.asarray(True)
+            convex = ~matrix.is_indefinite() & jnp.all(jnp.isfinite(matrix.band.pivots))
+            return BandedFactor(yes, yes, convex, matrix, None, hessian, own, diagonal, False)
         matrix, last = _definite(total, diagonal, sizes, above, running)
 
         pivots = total.ordering.back(last.band.pivots)

@@ -15,6 +15,8 @@ from .slopes import DenseSlopes, DiagonalSlopes, Rows, Slopes, Vector
 
 #: A pivot below this many times its rounding error sends the factorisation to QR.
 SOUND_PIVOT = 10.0
+#: The rounding error of K, in units in the last place of its diagonal, for one variable.
+NOISE_UNITS = 2.0
 #: A direction is flat if its pivot is less than this many times the damping.
 FLAT_PIVOT = 100.0
 #: Relative to the diagonal, the least shift that the QR factorisation can resolve: ε to this power.
@@ -50,10 +52,13 @@ class KKTSolver(eqx.Module):
     Attributes:
         free: the variables that are neither pinned nor solved for, if there may be others.
         equalities: A, the slopes of the equalities, if there are any.
+        indefinite: whether H is expected to be so. `factor` then tries once, with K raised by its
+            rounding error, and the factor is `convex` only if that was positive definite.
     """
 
     free: Bool[Array, " size"] | None
     equalities: Slopes | None
+    indefinite: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @abc.abstractmethod
     def repair(self, residual: Rows) -> Vector:
@@ -190,6 +195,11 @@ class DenseKKT(KKTSolver):
             fixed, shares = (~self.free).astype(dtype), self.restricted(identity) ** 2
             matrix = self._reduced(matrix) + identity * fixed[None, :]
             total, damping = total @ shares + fixed, damping @ shares
+        if self.indefinite:
+            noise = NOISE_UNITS * size**0.5 * eps * total
+            upper = upper_factor(matrix + identity * noise[None, :])
+            flat = jnp.any(diagonal_of(upper) ** 2 < FLAT_PIVOT * (damping + noise))
+            return DenseFactor(flat, flat, jnp.isfinite(upper[-1, -1]), solver=self, upper=upper)
         upper = upper_factor(matrix)
         sound = diagonal_of(upper) ** 2 > SOUND_PIVOT * size**0.5 * eps * total
         ill_conditioned = running & ~jnp.all(sound)

@@ -23,15 +23,13 @@ Scalar = Float[Array, ""]
 
 #: The springs' give and the damping, relative to the metric, are the precision to this power.
 _GIVE_POWER = 2 / 3
+#: An indefinite H has no root to stack under the springs, so their sum must keep more digits.
+_INDEFINITE_GIVE_POWER = 1 / 2
 #: A system is regular if its solutions have at most this relative error.
 _WORST_ERROR = 0.005
 _LEAST_REFINEMENTS, _MOST_REFINEMENTS = 2, 8
 #: Ties are unmet if they miss by this many times the rounding of x, and the error of the step.
 _ROUNDING_UNITS, _ERROR_UNITS = 1, 8
-
-
-def _give(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).eps) ** _GIVE_POWER
 
 
 class Tied(NamedTuple):
@@ -58,6 +56,7 @@ class TiedSystem:
     damping: Vector
     stiffness: Sequence[Rows]
     factor: Factor
+    give: float
 
     @classmethod
     def of(
@@ -70,7 +69,9 @@ class TiedSystem:
         running: Bool[Array, ""],
     ) -> "TiedSystem":
         """Factorise, for a function of size `value` whose terms have slopes of size `steep`."""
-        give, sloped = _give(steep), steep**2 / jnp.where(value > 0, value, 1)
+        power = _INDEFINITE_GIVE_POWER if kkt.indefinite else _GIVE_POWER
+        give = float(jnp.finfo(steep.dtype).eps) ** power
+        sloped = steep**2 / jnp.where(value > 0, value, 1)
         curvature = jnp.zeros_like(steep) if hessian is None else jnp.abs(hessian.diagonal())
         largest = jnp.max(curvature + sloped)
         sloped = jnp.where(curvature + sloped > 0, sloped, jnp.where(largest > 0, largest, 1))
@@ -83,7 +84,7 @@ class TiedSystem:
         roots = [block.scaled(jnp.sqrt(each)) for block, each in zip(ties, stiffness, strict=True)]
         damping = give * sloped + len(steep) * jnp.finfo(steep.dtype).eps * curvature
         factor = kkt.factor(hessian, roots, damping, damping, running)
-        return cls(hessian, ties, metric, damping, stiffness, factor)
+        return cls(hessian, ties, metric, damping, stiffness, factor, give)
 
     def length(self, step: Vector) -> Scalar:
         """A norm that does not depend on the variables' units."""
@@ -93,7 +94,7 @@ class TiedSystem:
         """The length of a step that would stretch the springs to these forces."""
         pairs = zip(self.stiffness, forces, strict=True)
         energy = sum(jnp.sum(force**2 / jnp.where(each > 0, each, 1)) for each, force in pairs)
-        return jnp.sqrt(_give(self.metric) * jnp.asarray(energy, self.metric.dtype))
+        return jnp.sqrt(self.give * jnp.asarray(energy, self.metric.dtype))
 
     def solve(
         self, slope: Vector, residuals: Sequence[Rows], repair: Vector | None, size: Scalar
@@ -121,7 +122,7 @@ class TiedSystem:
             ), count + 1
 
         def go_on(carry: tuple[Tied, Array]) -> Bool[Array, ""]:
-            large = carry[0].error > _give(slope) * size
+            large = carry[0].error > self.give * size
             return (carry[1] < _LEAST_REFINEMENTS) | large & (carry[1] < _MOST_REFINEMENTS)
 
         forces = list(map(jnp.multiply, self.stiffness, residuals))
@@ -181,7 +182,7 @@ class TiedSystem:
             slope = jnp.zeros_like(known) if self.hessian is None else -self.hessian.along(known)
             size = self.length(known)
             found = self.solve(slope, [-block.along(known) for block in self.ties], None, size)
-            return self.length(found.step - known) > _WORST_ERROR * size
+            return ~(self.length(found.step - known) <= _WORST_ERROR * size)
 
         return only_if(self.factor.flat | self.factor.ill_conditioned, trial, jnp.asarray(False))
 

@@ -81,6 +81,11 @@ def _value_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     return value, change
 
 
+def is_oracle(function: object) -> bool:
+    """Whether `oracle` made this function."""
+    return isinstance(function, _Oracle | SeveralCuts)
+
+
 def oracle(f: UserFunction, host: bool = False, *, cuts: int | None = None) -> UserFunction:
     """Turn `f(x, args) -> (value, subgradient)` into a function that `minimise` accepts.
 

@@ -1,8 +1,10 @@
 """Choosing the solver from what the trace of a problem shows."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import ArrayLike
 
 from .._core.listener import tell
@@ -11,8 +13,10 @@ from .._core.report import Vector
 from .._core.solver import AbstractSolver, check_range, number
 from .._solvers.interior import PrimalDualCuts
 from .._solvers.interior.base import past_size_limit
+from .._solvers.interior.local import LocalCuts
 from .._trace.closure import Closed
 from .._trace.lift import Obstacle, lift
+from .black_box import is_oracle
 
 
 def lifted(problem: Problem, x: Vector) -> Problem | Obstacle:
@@ -65,6 +69,39 @@ def choose(
             f"{describe(found)}\nLeave it out to get {type(fallback).__name__}."
         )
     return problem, fallback
+
+
+def choose_local(
+    problem: Problem, x: Vector, solver: AbstractSolver | None
+) -> tuple[Problem, AbstractSolver]:
+    """The problem with those kinks lifted that can be, and the solver for `convex=False`."""
+    if not isinstance(solver, PrimalDualCuts | None):
+        raise ValueError(
+            f"{type(solver).__name__} needs a convex problem. With `convex=False`, leave `solver` "
+            "out, or pass PrimalDualCuts."
+        )
+    if problem.smoothing is not None:
+        raise ValueError("`smoothing` needs a convex problem, so it cannot go with `convex=False`.")
+    for name in ("fn", "inequality"):
+        if isinstance(function := getattr(problem, name), Closed):
+            found = lift(function, x, cones=True, convex=False)
+            if isinstance(found, Obstacle):
+                tell(found)
+            else:
+                problem = replace(problem, **{name: found})
+    return problem, LocalCuts() if solver is None else LocalCuts(rtol=solver.rtol, atol=solver.atol)
+
+
+def read_convex(convex: bool, *functions: Any) -> bool:
+    """The checked option, for a problem with these functions."""
+    if not isinstance(convex, bool | np.bool_):
+        raise TypeError(f"`convex` must be True or False, but is {convex!r}.")
+    if not convex and any(map(is_oracle, functions)):
+        raise ValueError(
+            "`convex=False` needs second derivatives, which an `oracle` does not give. Write the "
+            "function in JAX, or use `jaxcuts.compat.fminimax` with `jac`."
+        )
+    return bool(convex)
 
 
 def read_smoothing(smoothing: ArrayLike, solver: AbstractSolver | None) -> ArrayLike | None:

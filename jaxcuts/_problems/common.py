@@ -155,7 +155,7 @@ class Layout:
         constraints: the keywords of `Problem` that state the constraints.
     """
 
-    def __init__(self, inputs: Inputs) -> None:
+    def __init__(self, inputs: Inputs, convex: bool = True) -> None:
         variables, self._constants = split_variables(inputs.x0)
         self.dtype = working_dtype(variables, inputs.args)
         self.shapes = Shapes.of(variables)
@@ -175,10 +175,12 @@ class Layout:
                 converted, self._row_shapes[name] = self.convert(name, function)
                 if self._row_shapes[name].size > 0:
                     self.constraints[name] = converted
-        if "equality" in self.constraints and not is_affine(self.constraints["equality"], self.x0):
+        equality = self.constraints.get("equality")
+        if convex and equality is not None and not is_affine(equality, self.x0):
             raise ValueError(
                 "`equality` must be affine in x, but it is nonlinear: its derivative depends on x. "
-                "A convex constraint belongs in `inequality`."
+                "A convex constraint belongs in `inequality`. For a local minimum, pass "
+                "`convex=False` to `minimise` or `minimax`."
             )
 
     def _widen(self, leaf: Any) -> Any:

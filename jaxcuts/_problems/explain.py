@@ -8,6 +8,8 @@ from typing import Any
 from .._core.listener import Planned, listener
 from .._solvers.interior import PrimalDualCuts
 from .._solvers.interior.conic import DualForm, dual_of
+from .._solvers.interior.local import LocalCuts
+from .._solvers.interior.local.elastic import Elastic
 from .._solvers.interior.model import kinks_of
 from .._solvers.interior.sparsity import describe_sparsity
 from .._trace.lift import Kink, Obstacle
@@ -65,6 +67,8 @@ def _explanation(planned: Planned, obstacle: Obstacle | None) -> Explanation:
         problem, x = dual_of(problem, x)
     if isinstance(solver, PrimalDualCuts | DualForm):
         name, sparsity = PrimalDualCuts.__name__, describe_sparsity(problem, x)
+    if isinstance(solver, LocalCuts):
+        name, sparsity = PrimalDualCuts.__name__, describe_sparsity(Elastic.of(problem, x), x)
     functions = ("fn", "inequality")
     kinks = tuple(_line(k, each) for each in functions for k in kinks_of(getattr(problem, each)))
     if obstacle is None:

@@ -12,7 +12,7 @@ from .._core.problem import Problem
 from .._core.solution import Solution
 from .._core.solver import AbstractSolver
 from .._solvers.interior import PrimalDualCuts
-from .choice import choose, read_smoothing
+from .choice import choose, choose_local, read_convex, read_smoothing
 from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
 from .keywords import entry_point
 from .warm_start import WarmStart
@@ -30,6 +30,7 @@ def minimax(
     inequality: UserFunction | None = None,
     equality: UserFunction | None = None,
     smoothing: ArrayLike = 0.0,
+    convex: bool = True,
     max_steps: int | None = None,
     warm_start: Solution | WarmStart | None = None,
     history: bool = False,
@@ -50,6 +51,8 @@ def minimax(
         equality: an affine function, with `equality(x, args) == 0` in every entry.
         smoothing: if positive, return the centre at which each weight times its slack has this
             value. It is smooth in the data, and optimal within `smoothing` for each row.
+        convex: with `False`, the functions need not be convex nor `equality` affine, and the answer
+            is a local minimum. Nothing global is claimed: `lower_bound` is -inf.
         max_steps: the step limit. The solver chooses it by default.
         warm_start: an earlier `Solution` or a `WarmStart` to start from, in place of `x0`.
         history: whether to record the best point and the bound after each step.
@@ -63,6 +66,7 @@ def minimax(
     checked = PrimalDualCuts() if solver is None else solver
     options = read_options("minimax", checked, max_steps, history, progress, throw, differentiate)
     check_function("fn", fn)
+    convex = read_convex(convex, fn, inequality)
     smoothed = read_smoothing(smoothing, solver)
     inputs = read_inputs(
         x0,
@@ -74,7 +78,7 @@ def minimax(
         equality=equality,
         warm_start=warm_start,
     )
-    return _minimax(fn, inputs, smoothed, solver, options)
+    return _minimax(fn, inputs, smoothed, solver, options, convex)
 
 
 @compiled
@@ -84,14 +88,18 @@ def _minimax(
     smoothing: ArrayLike | None,
     solver: AbstractSolver | None,
     options: Options,
+    convex: bool,
 ) -> Solution:
-    layout = Layout(inputs)
+    layout = Layout(inputs, convex)
     pieces, shapes = layout.convert("fn", fn)
     if shapes.size == 0:
         raise ValueError("`fn` returned no pieces, so there is no largest one to minimise.")
     smoothing = None if smoothing is None else jnp.asarray(smoothing, layout.dtype)
     problem = Problem("minimax", pieces, smoothing=smoothing, **layout.constraints)
-    problem, solver = choose(problem, layout.x0, solver, PrimalDualCuts())
+    if convex:
+        problem, solver = choose(problem, layout.x0, solver, PrimalDualCuts())
+    else:
+        problem, solver = choose_local(problem, layout.x0, solver)
     problem = solver.extend(problem, layout.x0, layout.shapes, shapes, layout.args)
     outcome = solve(problem, solver, layout.start(shapes), options)
     return layout.solution(outcome, solver.public_duals(problem, outcome.report), shapes)

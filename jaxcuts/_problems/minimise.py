@@ -14,7 +14,7 @@ from .._core.solution import Solution
 from .._core.solver import AbstractSolver
 from .._solvers.proximal import ProximalACCPM
 from .black_box import Sum
-from .choice import choose, read_smoothing
+from .choice import choose, choose_local, read_convex, read_smoothing
 from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
 from .keywords import entry_point
 from .warm_start import WarmStart
@@ -32,6 +32,7 @@ def minimise(
     inequality: UserFunction | None = None,
     equality: UserFunction | None = None,
     smoothing: ArrayLike = 0.0,
+    convex: bool = True,
     max_steps: int | None = None,
     warm_start: Solution | WarmStart | None = None,
     history: bool = False,
@@ -53,6 +54,8 @@ def minimise(
         equality: an affine function, with `equality(x, args) == 0` in every entry.
         smoothing: if positive, return the centre at which each dual times its slack has this
             value. It is smooth in the data, and optimal within `smoothing` for each branch.
+        convex: with `False`, the functions need not be convex nor `equality` affine, and the answer
+            is a local minimum. Nothing global is claimed: `lower_bound` is -inf.
         max_steps: the step limit. The solver chooses it by default.
         warm_start: an earlier `Solution` or a `WarmStart` to start from, in place of `x0`.
         history: whether to record the best point and the bound after each step.
@@ -66,6 +69,7 @@ def minimise(
     checked = ProximalACCPM() if solver is None else solver
     options = read_options("minimise", checked, max_steps, history, progress, throw, differentiate)
     check_function("fn", fn)
+    convex = read_convex(convex, fn, inequality)
     inputs = read_inputs(
         x0,
         args,
@@ -76,7 +80,7 @@ def minimise(
         equality=equality,
         warm_start=warm_start,
     )
-    return _minimise(fn, inputs, read_smoothing(smoothing, solver), solver, options)
+    return _minimise(fn, inputs, read_smoothing(smoothing, solver), solver, options, convex)
 
 
 @compiled
@@ -86,8 +90,9 @@ def _minimise(
     smoothing: ArrayLike | None,
     solver: AbstractSolver | None,
     options: Options,
+    convex: bool,
 ) -> Solution:
-    layout = Layout(inputs)
+    layout = Layout(inputs, convex)
     rows, shapes = layout.convert("fn", fn.fn if isinstance(fn, Sum) else fn)
     if shapes.size == 0:
         raise ValueError("`fn` returned no numbers, so there is nothing to minimise.")
@@ -104,7 +109,10 @@ def _minimise(
     problem = replace(scalar, groups=groups, group_count=shapes.size)
     if groups is not None:
         scalar = replace(scalar, fn=layout.convert("fn", fn)[0])
-    problem, solver = choose(problem, layout.x0, solver, ProximalACCPM(), scalar)
+    if convex:
+        problem, solver = choose(problem, layout.x0, solver, ProximalACCPM(), scalar)
+    else:
+        problem, solver = choose_local(scalar, layout.x0, solver)
     outcome = solve(problem, solver, layout.start(), options)
     return layout.solution(outcome, solver.public_duals(problem, outcome.report))
 

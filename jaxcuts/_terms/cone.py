@@ -70,6 +70,10 @@ class Cone(eqx.Module):
     def slack(self, level: Groups, point: Array, least: Array) -> Array:
         """level · E − point, which is above `least` but for rounding, and is kept inside."""
 
+    @abc.abstractmethod
+    def log(self, slack: Array) -> Groups:
+        """The function whose gradient is `inverse`."""
+
     def filled(self, slack: Array) -> Array:
         """The slack, with 1 for any entry that is absent."""
         return slack
@@ -123,6 +127,9 @@ class Orthant(Cone):
 
     def inverse(self, slack: Array) -> Array:
         return self.present / slack
+
+    def log(self, slack: Array) -> Groups:
+        return total(jnp.log(self.filled(slack)))
 
     def slack(self, level: Groups, point: Array, least: Array) -> Array:
         return self.filled(jnp.maximum(spread(level, point) - point, least))

@@ -45,6 +45,9 @@ class Epigraph(Term):
     def off_centre(self, variables: Variables, target: Groups) -> Array:
         return self.cone.off_centre(variables, target)
 
+    def log_slack(self, slack: Array) -> Groups:
+        return self.cone.log(slack)
+
     def start(self, arguments: PyTree, margin: Groups) -> tuple[Groups, Variables]:
         cone, point = self.cone, self.point(arguments)
         level = cone.largest(point) + margin

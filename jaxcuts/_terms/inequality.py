@@ -48,6 +48,9 @@ class Inequality(Term):
     def off_centre(self, variables: Variables, target: Groups) -> Array:
         return self.cone.off_centre(variables, target)
 
+    def log_slack(self, slack: Array) -> Groups:
+        return self.cone.log(slack)
+
     def start(self, arguments: PyTree, margin: Groups) -> tuple[Groups, Variables]:
         slack = jnp.maximum(jnp.abs(arguments), margin)
         slack = jnp.where(self.cone.mask & (slack > 0), slack, 1)

@@ -66,6 +66,9 @@ class Largest(Term):
     def off_centre(self, variables: Variables, target: Groups) -> Array:
         return jnp.stack([self.cone.off_centre(side, target) for side in sides(variables)])
 
+    def log_slack(self, slack: Array) -> Groups:
+        return self.cone.log(slack[0]) + self.cone.log(slack[1])
+
     def start(self, arguments: PyTree, margin: Groups) -> tuple[Groups, Variables]:
         unit = self.cone.unit
         share = spread(self.count / self.cone.degree, unit)

@@ -143,6 +143,9 @@ class SecondOrderCone(Cone):
         unit, size = _unit_form(slack)
         return _joined(unit[0], -unit[1:]) / size[None]
 
+    def log(self, slack: Array) -> Groups:
+        return jnp.log(_unit_form(slack)[1])
+
     def slack(self, level: Groups, point: Array, least: Array) -> Array:
         least_head = _length(point[1:]) + jnp.maximum(least[0] - _length(least[1:]), 0)
         return _joined(jnp.maximum(level - point[0], least_head), -point[1:])

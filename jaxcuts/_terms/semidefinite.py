@@ -121,6 +121,9 @@ class SemidefiniteCone(Cone):
         values, vectors = _positive(slack)
         return composed(vectors, 1 / values)
 
+    def log(self, slack: Array) -> Groups:
+        return jnp.sum(jnp.log(_positive(slack)[0]), axis=0)
+
     def slack(self, level: Groups, point: Array, least: Array) -> Array:
         return self.unit * level[None, None] - point
 

@@ -195,6 +195,10 @@ class Term(eqx.Module):
         """dual × slack − target, for each product."""
 
     @abc.abstractmethod
+    def log_slack(self, slack: Array) -> Groups:
+        """Σ log(slack), which is minus the barrier."""
+
+    @abc.abstractmethod
     def start(self, arguments: PyTree, margin: Groups) -> tuple[Groups, Variables]:
         """A level about `margin` above the value, and variables that are about centred."""
 

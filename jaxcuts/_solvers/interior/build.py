@@ -53,7 +53,7 @@ def model_of(problem: Problem, x: Vector, *, levelled: bool = False) -> Model:
         inequality=None if rows is None else added(Inequality.of(rows)),
         bounds=None if lower is None and upper is None else added(Bounds.of(x, lower, upper)),
         terms=tuple(terms),
-        kkt=_kkt_solver(problem, x, banded),
+        kkt=replace(_kkt_solver(problem, x, banded), indefinite=not problem.convex),
         structure=Structure((), (), True, False, False),
         slopes=(None,) * len(terms),
         hessian=None,

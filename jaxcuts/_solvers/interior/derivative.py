@@ -110,10 +110,12 @@ class ActiveSet(_Rooted):
 
         hessian, ties = jax.tree.map(finite, self.model.jacobian(conditions, self.x))
         hessian = None if self.model.structure.affine and self.model.polyhedral else hessian
-        kkt, running = self.model.spring_solver(), jnp.asarray(True)
+        kkt, running = self.model.on(problem).spring_solver(), jnp.asarray(True)
         system = TiedSystem.of(kkt, hessian, ties, self.steep, self.value, running)
         force, *rises = jax.tree.leaves(ravel_pytree(self.known())[1](target))
-        return ravel_pytree(system.least_norm(force, rises))[0]
+        # Away from a local minimum the equations may be indefinite, and then give no derivative.
+        found = ravel_pytree(system.least_norm(force, rises))[0]
+        return found if problem.convex else jnp.where(system.factor.convex, found, 0)
 
     def _inverted(self, problem: Problem, target: Vector) -> Vector:
         if self.inverse is None:
@@ -139,13 +141,16 @@ class ActiveSet(_Rooted):
     def state(self, problem: Problem) -> Unknowns:
         return self.root(problem)
 
-    def answer(self, problem: Problem, state: Unknowns) -> tuple[Vector, Duals]:
-        model = self.model.on(problem)
-        swept = self.faces.sweep(model, state.x)
+    def term_duals(self, problem: Problem, state: Unknowns) -> tuple[Array, ...]:
+        """Those of every term but the bounds."""
+        swept = self.faces.sweep(self.model.on(problem), state.x)
         together = zip(
             self.faces.faces, self.faces.held(), swept.arguments, state.ties, strict=True
         )
-        duals = tuple(face.moved(at, jnp.where(on, ties, 0)) for face, on, at, ties in together)
+        return tuple(face.moved(at, jnp.where(on, ties, 0)) for face, on, at, ties in together)
+
+    def answer(self, problem: Problem, state: Unknowns) -> tuple[Vector, Duals]:
+        model, duals = self.model.on(problem), self.term_duals(problem, state)
         outer = by_kind(model, duals, jnp.ones_like(self.value))
         rows = jax.tree.map(lambda on, dual: jnp.where(on, dual, 0), self.held, state.rows)
         return state.x, replace(rows, weights=outer.weights, inequality=outer.inequality)

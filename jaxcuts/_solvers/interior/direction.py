@@ -40,15 +40,22 @@ class Plan(NamedTuple):
     active: tuple[Mask, ...]
 
 
-def _lengths(
-    model: Model, point: Point, direction: Direction, share: Scalar | float = 1.0
+def lengths(
+    model: Model,
+    point: Point,
+    direction: Direction,
+    share: Scalar | float = 1.0,
+    equal: bool = True,
 ) -> tuple[Scalar, Scalar]:
-    """The primal and the dual step, at most 1, that go `share` of the way to the boundary."""
+    """The primal and the dual step, at most 1, that go `share` of the way to the boundary.
+
+    They are the same where that suits the model, unless they need not be `equal`.
+    """
     primal = dual = jnp.asarray(share, point.x.dtype)
     for term, old, change in zip(model.terms, point.variables, direction.changes, strict=True):
         rates = term.rates(old, change)
         primal, dual = jnp.maximum(primal, rates[0]), jnp.maximum(dual, rates[1])
-    if model.hessian is not None or not model.polyhedral:
+    if equal and (model.hessian is not None or not model.polyhedral):
         # Unequal steps leave a dual residual of the Hessian times their difference. On a curved or
         # degenerate face x converges too slowly for that to vanish.
         primal = dual = jnp.maximum(primal, dual)
@@ -73,7 +80,7 @@ def residuals(
     return known, repair
 
 
-def _bend(system: System, predictor: Direction) -> tuple[list[Rows | None], Scalar, Scalar]:
+def bend(system: System, predictor: Direction) -> tuple[list[Rows | None], Scalar, Scalar]:
     """Half the second derivative along the predictor.
 
     Returns:
@@ -135,7 +142,7 @@ def predict_and_correct(
     known, repair = residuals(model, point, scales)
 
     predictor = system.solve(system.pulls(smoothing, None), known, repair)
-    primal, dual = _lengths(model, point, predictor)
+    primal, dual = lengths(model, point, predictor)
     reached = model.complementarity(point, _moved(point, predictor, primal, dual))
     left = jnp.clip(reached / jnp.where(gap > 0, gap, 1), 0, 1)
     centring = jnp.maximum(left**3, jnp.where(cautious, _CAUTIOUS_CENTRING, 0))
@@ -143,8 +150,8 @@ def predict_and_correct(
     shortest = jnp.minimum(primal, dual)
     second_order = jnp.where(cautious, 0, jnp.where(shortest < _SHORT_STEP, shortest, 1))
     if not model.structure.quadratic:
-        bends, common, uneven = _bend(system, predictor)
-        bends = jax.tree.map(lambda bend: jnp.where(uneven < gap, second_order * bend, 0), bends)
+        bends, common, uneven = bend(system, predictor)
+        bends = jax.tree.map(lambda each: jnp.where(uneven < gap, second_order * each, 0), bends)
         known = plus(known, bends)
         target = jnp.maximum(target, jnp.minimum(_CURVATURE_SHARE * common, gap))
     barrier = target / degree
@@ -162,13 +169,9 @@ def _line(
     system: System, direction: Direction, share: Scalar | float, gap: Scalar, noise: Scalar
 ) -> Line:
     model, point, step = system.linear.model, system.linear.point, direction.step
-    primal, dual = _lengths(model, point, direction, share)
-    duals, falls = [], []
-    for k, (old, change) in enumerate(zip(point.variables, direction.changes, strict=True)):
-        growth = direction.growth[k] if k < model.kinks else None
-        grown = None if growth is None else dual * growth
-        duals.append(model.terms[k].normalised(old.dual + dual * change.dual, grown))
-        falls.append(-system.linear.weights[k] * inner(old.dual + change.dual, change.slack))
+    primal, dual = lengths(model, point, direction, share)
+    together = zip(system.linear.weights, point.variables, direction.changes, strict=True)
+    falls = [-a * inner(old.dual + change.dual, change.slack) for a, old, change in together]
     allowed = _GAP_ERROR * gap
     if not model.structure.quadratic:
         curved = jnp.abs(step @ system.resistance(step))
@@ -176,5 +179,15 @@ def _line(
         allowed += _CURVATURE_ERROR * jnp.clip(fall, 0, curved)
         # The corrector may raise the objective, but by no more than the gap that it had.
         primal = jnp.minimum(primal, jnp.where(-fall > gap, gap / -fall, 1))
-    changes = tuple(c._replace(dual=d) for c, d in zip(direction.changes, duals, strict=True))
-    return Line(step, changes, primal, allowed, noise)
+    return Line(step, moved_duals(system, direction, dual), primal, allowed, noise)
+
+
+def moved_duals(system: System, direction: Direction, length: Scalar) -> tuple[Variables, ...]:
+    """Each term's change, but with the duals themselves after a dual step of this length."""
+    model, point, changes = system.linear.model, system.linear.point, []
+    for k, (old, change) in enumerate(zip(point.variables, direction.changes, strict=True)):
+        growth = direction.growth[k] if k < model.kinks else None
+        grown = None if growth is None else length * growth
+        dual = model.terms[k].normalised(old.dual + length * change.dual, grown)
+        changes.append(change._replace(dual=dual))
+    return tuple(changes)

@@ -167,7 +167,8 @@ class Model(eqx.Module):
 
     def spring_solver(self) -> KKTSolver:
         """A `KKTSolver` with no equalities and no pinned variables, for which springs stand in."""
-        return (BandedKKT if self.banded else DenseKKT).of(None, None)
+        solver = (BandedKKT if self.banded else DenseKKT).of(None, None)
+        return replace(solver, indefinite=not self.problem.convex)
 
     def sweep(self, x: Vector, level: Level) -> Swept:
         """Evaluate the functions, with the inner kinks first."""

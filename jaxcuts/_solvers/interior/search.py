@@ -36,6 +36,10 @@ class Line(eqx.Module):
     allowed: Scalar
     noise: Scalar
 
+    def offset(self, length: Scalar) -> Vector:
+        """The change of x over a step of this length."""
+        return length * self.x
+
     def planned(self, start: Point, k: int, length: Scalar) -> Variables:
         """A term's variables after a step of this length."""
         old, change = start.variables[k], self.changes[k]
@@ -52,7 +56,9 @@ class Line(eqx.Module):
             return model.terms[k].settle(arguments, planned)
 
         problem = model.problem
-        return model.point(inside(start.x + length * self.x, problem.lower, problem.upper), place)
+        return model.point(
+            inside(start.x + self.offset(length), problem.lower, problem.upper), place
+        )
 
 
 class Step(eqx.Module):

@@ -226,7 +226,7 @@ def _tamed(model: Model, x: Vector, margins: list[Groups], duals: Sequence, gap:
     return [share * each if k < model.kinks else each for k, each in enumerate(margins)]
 
 
-def _interior(
+def interior_point(
     model: Model,
     survey: Survey,
     x: Vector,
@@ -286,7 +286,7 @@ def _cold(model: Model, survey: Survey, length: Scalar) -> tuple[Point, Scalar]:
         if problem.equality is not None:
             room = jnp.maximum(room, jnp.mean(jnp.abs(model.kkt.repair(problem.equality(x)))))
         x = inside(x, problem.lower, problem.upper, jnp.minimum(room, length))
-    return _interior(model, survey, x, barrier, length), barrier
+    return interior_point(model, survey, x, barrier, length), barrier
 
 
 def earlier_duals(model: Model, given: Duals, memory: Memory | None) -> list[Array | None]:
@@ -334,7 +334,7 @@ def _warm(
         x = inside(
             x, problem.lower, problem.upper, jnp.where(wanted > 0, jnp.minimum(wanted, most), most)
         )
-    warm = _interior(model, survey, x, gap / degree, extent(x), duals)
+    warm = interior_point(model, survey, x, gap / degree, extent(x), duals)
     usable = (gap < cold_barrier * degree) & jnp.isfinite(warm.value + model.complementarity(warm))
     return select(usable, warm, cold)
 

@@ -90,17 +90,19 @@ def _without_values(function: Closed) -> Closed:
     return dataclasses.replace(function, jaxpr=interned(function.jaxpr), ranges=unknown)
 
 
-def _lift(graph: Graph, function: Closed, dtype: Any, cones: bool) -> Lifted | Obstacle:
+def _lift(
+    graph: Graph, function: Closed, dtype: Any, cones: bool, convex: bool
+) -> Lifted | Obstacle:
     reader = Reader(graph)
     written = reader.read(function.jaxpr, _inputs(graph, function), None)
     for node in reader.effects:
         if node.fault is not None and not is_debugging(node.equation):
             return _obstacle(node.fault, node.origin)
     first = with_offset_norms(written) if cones else written
-    outputs, signs = repaired(first)
+    outputs, signs = repaired(first, convex)
     if signs.offenders and first is not written:
-        outputs, signs = repaired(written)
-    for node, reason in signs.offenders.items():
+        outputs, signs = repaired(written, convex)
+    for node, reason in signs.offenders.items() if convex else ():
         return _obstacle(reason, node.origin)
     for node in signs.kinks:
         if not cones and node.op in ("eigenvalue", "norm"):
@@ -108,13 +110,16 @@ def _lift(graph: Graph, function: Closed, dtype: Any, cones: bool) -> Lifted | O
     outputs = with_levels(outputs, signs.kinks, dtype)
     for node in in_order(outputs):
         # Such a kink has no level, as its operands cancelled, and no operation to compute it.
-        if node.op in ("eigenvalue", "largest", "norm", "rounded"):
-            return _obstacle("A kink turned out not to depend on x.", node.origin)
+        if node.op in ("eigenvalue", "largest", "rounded") or (convex and node.op == "norm"):
+            reason = signs.offenders.get(node, "A kink turned out not to depend on x.")
+            return _obstacle(reason, node.origin)
     program = Program(outputs)
     return Lifted(_without_values(function), program.kinks, program)
 
 
-def lift(function: Closed, x: Float[Array, " size"], *, cones: bool) -> Lifted | Obstacle:
+def lift(
+    function: Closed, x: Float[Array, " size"], *, cones: bool, convex: bool = True
+) -> Lifted | Obstacle:
     """Find the kinks of a function whose outputs are all minimised or bounded above.
 
     Nothing is compiled or run. The signs of concrete constants come from `function.ranges`.
@@ -123,12 +128,13 @@ def lift(function: Closed, x: Float[Array, " size"], *, cones: bool) -> Lifted |
         function: the traced function.
         x: its argument, of which only the dtype is read.
         cones: whether norms and eigenvalues may be kinks. Otherwise they are obstacles.
+        convex: whether the function must be so. Otherwise what cannot be lifted stays in it.
     """
     graph = Graph(describe, respell)
     try:
         # Intervals reach infinity, and trial values may leave a function's domain.
         with np.errstate(all="ignore"):
-            return _lift(graph, function, x.dtype, cones)
+            return _lift(graph, function, x.dtype, cones, convex)
     except Exception as error:
         # A jaxpr can hold anything, and the cutting planes need not understand it.
         return _obstacle(f"The trace could not be read ({error!r}).", graph.origin)

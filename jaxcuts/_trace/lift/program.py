@@ -63,6 +63,8 @@ def _respelt(step: _Step, operands: list[Any]) -> Array:
         return lax.concatenate(operands, params["dimension"])
     if op == "take":
         return jnp.asarray(first)[np.asarray(params["rows"])]
+    if op == "norm":
+        return jnp.sqrt(sum(jnp.sum(each**2, axis=0) for each in operands)).reshape(step.shape)
     if op == "factor":
         return _factor(first)
     if op == "select_n":

@@ -36,9 +36,9 @@ def _changes(offender: Node, signs: Signs, readers: dict[Node, list[Node]]) -> d
     return {}
 
 
-def repaired(outputs: Sequence[Node]) -> tuple[Sequence[Node], Signs]:
+def repaired(outputs: Sequence[Node], convex: bool = True) -> tuple[Sequence[Node], Signs]:
     """Outputs of the same values, and their signs. Any offender that is left is an obstacle."""
-    signs = follow(outputs)
+    signs = follow(outputs, convex)
     for _ in range(_MOST_ROUNDS):
         readers, changes = readers_of(in_order(outputs)), {}
         for offender in signs.offenders:
@@ -46,9 +46,9 @@ def repaired(outputs: Sequence[Node]) -> tuple[Sequence[Node], Signs]:
         if not changes:
             break
         outputs = outputs[0].graph.substitute(outputs, changes)
-        signs = follow(outputs)
+        signs = follow(outputs, convex)
     outputs = with_ramps(outputs)
-    return outputs, follow(outputs)
+    return outputs, follow(outputs, convex)
 
 
 def with_offset_norms(outputs: Sequence[Node]) -> Sequence[Node]:

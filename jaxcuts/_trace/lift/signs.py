@@ -69,7 +69,7 @@ def _power_slope(base: Node, exponent: float) -> frozenset[Slope]:
     return direction if exponent > 0 or base.low >= 0 or base.high <= 0 else EITHER
 
 
-def _slope(node: Node, place: int) -> frozenset[Slope]:
+def _slope(node: Node, place: int, convex: bool) -> frozenset[Slope]:
     """The sign of a smooth operation's derivative in one operand."""
     op, operands = node.op, node.operands
     if op == "shift":
@@ -84,6 +84,8 @@ def _slope(node: Node, place: int) -> frozenset[Slope]:
         return _power_slope(operands[0], node.params["exponent"])
     if op == "cosh":
         return _sign(operands[0])
+    if not convex and op in ("div", "mul") and (op == "mul" or place == 0):
+        return _sign(operands[1 - place])
     if op not in (*PRODUCTS, "div", "pow") or operands[1 - place].moves:
         return EITHER
     other = operands[1 - place]
@@ -119,8 +121,18 @@ def _has_concave_branch(node: Node) -> bool:
     return even and any(o.curved and _kink_slope(node, o) == EITHER for o in node.operands)
 
 
-def follow(outputs: Sequence[Node]) -> Signs:
-    """The kinks that levels can replace. What only an offender reads is left out."""
+def _left_as_it_is(node: Node, found: Signs) -> None:
+    """Keep levels out of all that an offender reads."""
+    for operand in node.operands:
+        found.slopes[operand] = EITHER
+
+
+def follow(outputs: Sequence[Node], convex: bool = True) -> Signs:
+    """The kinks that levels can replace.
+
+    For a `convex` function, what only an offender reads is left out. For any other, a branch need
+    not be convex, and an offender stays in the function, so all kinks within it are offenders too.
+    """
     found = Signs(defaultdict(frozenset, dict.fromkeys(outputs, UP)), [], {})
     doubtful = []
     assumed: dict[frozenset[Node], int] = {frozenset(): 1}
@@ -133,8 +145,10 @@ def follow(outputs: Sequence[Node]) -> Signs:
             trial = dict(assumed)
             if any(trial.setdefault(weights, sign) != sign for sign, weights in needed):
                 found.offenders[node] = _wrong_way(node, slopes)
+                if not convex:
+                    _left_as_it_is(node, found)
                 continue
-            if _has_concave_branch(node):
+            if convex and _has_concave_branch(node):
                 # Its operand is still looked at, since abs(eigvalsh(X)) may be respelt as a whole.
                 found.offenders[node] = _CONCAVE_BRANCH
             assumed = trial
@@ -143,6 +157,8 @@ def follow(outputs: Sequence[Node]) -> Signs:
                 doubtful.append(node)
         elif node.fault is not None:
             found.offenders[node] = node.fault
+            if not convex:
+                _left_as_it_is(node, found)
             continue
         for place, operand in enumerate(node.operands):
             if not operand.rough:
@@ -150,10 +166,10 @@ def follow(outputs: Sequence[Node]) -> Signs:
             if node.op in KINKS:
                 passed = _kink_slope(node, operand)
             else:
-                passed = _times(slopes, _slope(node, place))
+                passed = _times(slopes, _slope(node, place, convex))
             passed |= found.slopes[operand]
             found.slopes[operand] = passed if len(passed) <= _MOST_SLOPES else EITHER
     # In abs(r) - w * relu(r), w is more likely positive, with the other kink making up for it.
-    if len(found.kinks) > 1:
+    if convex and len(found.kinks) > 1:
         found.offenders.update({node: _wrong_way(node, found.slopes[node]) for node in doubtful})
     return found
