@@ -7,8 +7,11 @@ optimization", and from Hock and Schittkowski, "Test examples for nonlinear prog
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import nnls
 
 import jaxcuts as jc
 
@@ -68,3 +71,47 @@ NONCONVEX = {
     "EXP": Nonconvex(rational, (0.5, 0, 0, 0, 0), 1.2237125e-4, absolute=True),
     "HS71": Nonconvex(hs71, (1, 5, 5, 1), 17.0140173, constraints=_HS71),
 }
+
+
+class Epigraph:
+    """A problem as smooth rows of (x, level): the pieces below the level, and the constraints."""
+
+    def __init__(self, problem):
+        given, none = problem.constraints, lambda x, _: x[:0]
+
+        def inequalities(z):
+            x, values = z[:-1], problem.smooth(z[:-1])
+            rows = [values - z[-1], *([-values - z[-1]] if problem.absolute else [])]
+            rows += [jnp.atleast_1d(given.get("inequality", none)(x, None))]
+            rows += [given["lower"] - x] if "lower" in given else []
+            return jnp.concatenate(rows + ([x - given["upper"]] if "upper" in given else []))
+
+        def equalities(z):
+            return jnp.atleast_1d(given.get("equality", none)(z[:-1], None))
+
+        def lagrangian(z, duals):
+            return duals @ jnp.concatenate([inequalities(z), equalities(z)])
+
+        self.problem, self.curvature = problem, jax.jit(jax.hessian(lagrangian))
+        self.rows = [(jax.jit(f), jax.jit(jax.jacfwd(f))) for f in (inequalities, equalities)]
+
+    def lifted(self, x):
+        return np.append(x, np.max(self.problem.pieces(x)))
+
+    def is_local_minimum(self, x, tolerance=1e-5):
+        """The conditions of first and second order, with multipliers found by least squares."""
+        z = self.lifted(np.asarray(x))
+        (below, slopes), (equal, normals) = ([np.asarray(f(z)) for f in fs] for fs in self.rows)
+        if not np.isfinite(below.sum() + slopes.sum()) or below.max() > tolerance:
+            return False
+        active, cost = below > -tolerance / 10 * (1 + abs(z[-1])), np.eye(len(z))[-1]
+        rows = np.r_[slopes[active], normals]
+        found, left = nnls(np.r_[rows, -normals].T, -cost, maxiter=10_000)
+        duals, count = np.zeros(len(below)), active.sum()
+        duals[active] = found[:count]
+        duals = np.r_[duals, found[count : len(rows)] - found[len(rows) :]]
+        basis = null_space(np.r_[slopes[duals[: len(below)] > tolerance], normals])
+        hessian = np.asarray(self.curvature(z, duals))
+        least = np.linalg.eigvalsh(basis.T @ hessian @ basis).min(initial=0)
+        level = left < 10 * tolerance and np.abs(equal).max(initial=0) < tolerance
+        return bool(level and least > -100 * tolerance * (1 + np.abs(hessian).max()))

@@ -10,7 +10,7 @@ import pytest
 from scipy.optimize import nnls
 
 import jaxcuts as jc
-from jaxcuts._numerics.working_set import WorkingSet
+from jaxcuts._numerics.working_set import Pivoting, Programme
 from jaxcuts._trace.structure import shares_hessian
 
 RNG = np.random.default_rng(0)
@@ -81,13 +81,17 @@ def test_the_working_set_finds_the_nearest_point_of_a_hull():
     hulls = RNG.normal(size=(60, 12, 3)) + RNG.normal(size=(60, 1, 3))
 
     def nearest(rows):
-        held = WorkingSet.settled(jnp.arange(12, dtype=jnp.int32), jnp.zeros(12), rows)
-        return -held.point, held.scatter(held.weights, 12)
+        programme = Programme(rows.T, jnp.zeros(12), jnp.full(12, np.inf), jnp.ones(12))
+        first = Pivoting.start(programme, jnp.eye(12)[0], -rows @ rows[0])
+        last = jax.lax.while_loop(
+            lambda state: state.urgency > 1e-12, lambda state: state.pivot(programme, True), first
+        )
+        return last.multipliers @ rows, last.multipliers
 
     for rows, point, weights in zip(hulls, *jax.jit(jax.vmap(nearest))(hulls), strict=True):
         found = nnls(np.vstack([rows.T, np.ones(12)]), np.eye(4)[3])[0]
         np.testing.assert_allclose(point, found @ rows / found.sum(), atol=1e-9)
-        np.testing.assert_allclose(weights @ rows, point, atol=1e-12)
+        assert weights.min() >= 0 and abs(weights.sum() - 1) < 1e-12
 
 
 @pytest.mark.parametrize(("dtype", "error"), [("float64", 1e-13), ("float32", 1e-5)])
@@ -163,28 +167,27 @@ def test_what_the_exchange_cannot_solve_gets_the_verdict_of_the_path(points, rid
 
 
 def test_history_and_the_step_limit():
-    sol = solve(plain(CLOUD), jnp.ones(3), history=True, max_steps=5)
-    assert sol.success and sol.stats.steps == 5
+    sol = solve(plain(CLOUD), jnp.ones(3), history=True, max_steps=3)
+    assert sol.success and sol.stats.steps == 3
     heights = np.max(np.sum((CLOUD[None] - np.asarray(sol.history.x)[:, None]) ** 2, 2), 1)
     np.testing.assert_allclose(sol.history.objective, heights, rtol=1e-12)
     assert np.all(np.diff(sol.history.objective) <= 0)
-    # The bounds are the least values of the mean, and of one, two and three corners.
-    bounds = [np.var(CLOUD, axis=0).sum(), 0, 0.8, 1, 1]
-    np.testing.assert_allclose(sol.history.lower_bound, bounds, atol=1e-12)
+    # The bounds are the least values of two corners, and of all three.
+    np.testing.assert_allclose(sol.history.lower_bound, [0.8, 1, 1], atol=1e-12)
 
     # A tetrahedron needs one exchange more, so the path has all the steps, and later resumes.
     data = plain(np.concatenate([np.ones((1, 3)), 2 * np.eye(3) - 1, CLOUD[4:]]))
-    first = solve(data, jnp.full(3, 50.0, float), history=True, max_steps=5)
-    assert first.result == jc.RESULTS.max_steps and first.stats.newton_steps == 5
+    first = solve(data, jnp.full(3, 50.0, float), history=True, max_steps=3)
+    assert first.result == jc.RESULTS.max_steps and first.stats.newton_steps == 3
     rest = solve(data, warm_start=first)
-    assert rest.success and 0 < rest.stats.newton_steps <= 5
+    assert rest.success and 0 < rest.stats.newton_steps <= 7
     np.testing.assert_allclose(rest.objective, 3, rtol=1e-7)
 
 
 def test_a_warm_start_recalls_the_active_pieces():
     first = solve(plain(CLOUD), jnp.zeros(3))
     moved = solve(plain(1.1 * CLOUD + 0.1), warm_start=first)
-    assert moved.success and moved.stats.steps == 2 < first.stats.steps
+    assert moved.success and moved.stats.steps == 1 < first.stats.steps
     np.testing.assert_allclose(moved.objective, 1.21, rtol=1e-13)
     other = solve(plain(POINTS), warm_start=first)
     np.testing.assert_allclose(other.objective, by_clarabel(*plain(POINTS))[0], rtol=1e-7)
@@ -251,3 +254,46 @@ def test_the_same_steps_and_the_shared_gradient_inside_shard_map():
     expected = jax.grad(lambda corners: loss(*circumcentre(corners)))(CORNERS)
     np.testing.assert_allclose(slopes, expected, atol=1e-12)
     assert np.all(newton_steps == 0)
+
+
+def mixed(data):
+    """Kinks, inequalities, an equality and bounds at once. The last row is padding."""
+    target, limits, top = data
+    return jc.minimise(
+        lambda x, _: (x - target) @ SKEWED @ (x - target) / 2 + jnp.abs(x).sum() / 2,
+        jnp.zeros(6, target.dtype),
+        inequality=lambda x, _: ROWS.astype(x.dtype) @ x - jnp.append(limits, np.inf),
+        equality=lambda x, _: x[:3].sum() - 0.5,
+        lower=-1.0,
+        upper=top,
+    )
+
+
+ROWS, SKEWED = RNG.normal(size=(5, 6)), np.eye(6) + 0.3
+
+
+def test_every_kind_of_row_against_clarabel_and_differences():
+    rng, tight = np.random.default_rng(1), {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12}
+
+    @jax.jit
+    def along(data, direction):
+        def outputs(data):
+            sol = mixed(data)
+            found = sol.x, sol.multipliers.inequality, sol.multipliers.upper
+            return jnp.concatenate([*found, sol.multipliers.equality[None]]), sol.stats.newton_steps
+
+        return jax.jvp(outputs, (data,), (direction,), has_aux=True)
+
+    for _ in range(10):
+        data = 2 * rng.normal(size=6), 0.5 + rng.random(4), np.array(0.8)
+        direction = jax.tree.map(lambda leaf: rng.normal(size=leaf.shape), data)
+        found, slope, newton_steps = along(data, direction)
+        x = cp.Variable(6)
+        rows = [ROWS[:4] @ x <= data[1], x <= data[2], cp.sum(x[:3]) == 0.5, x >= -1]
+        objective = cp.quad_form(x - data[0], SKEWED) / 2 + cp.norm1(x) / 2
+        cp.Problem(cp.Minimize(objective), rows).solve(cp.CLARABEL, **tight)
+        duals = [row.dual_value for row in rows[:3]]
+        assert newton_steps == 0 and np.all((found[:6] == 0) == (np.abs(x.value) < 1e-7))
+        np.testing.assert_allclose(found, np.r_[x.value, duals[0], 0, *duals[1:]], atol=1e-6)
+        moved = jax.tree.map(lambda leaf, change: leaf + 1e-7 * change, data, direction)
+        np.testing.assert_allclose(slope, (along(moved, direction)[0] - found) / 1e-7, atol=1e-5)

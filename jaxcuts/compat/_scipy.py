@@ -19,10 +19,14 @@ from .._problems.minimise import minimise
 from .._solvers.interior import PrimalDualCuts
 from .._solvers.proximal import ProximalACCPM
 from .._trace.structure import is_affine
+from ._smooth_host import smooth_on_host
 
 #: Slopes that differ by less than this share may be one slope, taken by finite differences.
 _SAME_SLOPES = 1e-4
-_NOT_AFFINE = "`absolute` needs affine pieces: the absolute value of any other is not convex."
+_NOT_AFFINE = (
+    "`absolute` needs affine pieces: the absolute value of any other is not convex. For a local "
+    "minimum, pass `convex=False`."
+)
 
 
 def _read_bounds(bounds: Any) -> dict[str, Any]:
@@ -149,29 +153,32 @@ def fminimax(
     tol: float | None = None,
     maxiter: int | None = None,
     solver: AbstractSolver | None = None,
+    convex: bool = True,
 ) -> Any:
-    """Minimise the largest entry of the convex `fun(x, *args)`, in float64.
+    """Minimise the largest entry of `fun(x, *args)`, in float64.
 
     Args:
         fun: returns the pieces. It is written with `jax.numpy`, unless `jac` is given.
         x0: the start, a vector.
         args: further arguments of `fun` and `jac`.
-        jac: returns the Jacobian of `fun`. Both are then NumPy code, solved as a black box.
+        jac: returns the Jacobian of `fun`. Both are then NumPy code, and if `convex` a black box.
             With `True`, `fun` returns the pieces and their Jacobian. With `False` or the name of a
             finite difference, JAX finds it.
-        absolute: the pieces to take in absolute value, which must be affine: `True` for all, a
-            count of leading pieces, or a mask.
+        absolute: the pieces to take in absolute value: `True` for all, a count of leading pieces,
+            or a mask.
         bounds: a `scipy.optimize.Bounds`, or a `(low, high)` pair for each variable.
         constraints: `LinearConstraint`s, `NonlinearConstraint`s or dicts, as SciPy's `minimize`
-            takes them. They must describe a convex set, and be written with `jax.numpy`.
+            takes them. They must be written with `jax.numpy`.
         tol: the relative tolerance of the default solver.
         maxiter: the step limit.
         solver: a jaxcuts solver, in place of the default.
+        convex: whether the problem is so, with affine equalities and `absolute` pieces. With
+            `False` any smooth functions will do, and the answer is a local minimum.
 
     Returns:
         A `scipy.optimize.OptimizeResult`. `fun` is the largest piece and `fvec` holds all of them.
         It also has `x`, `success`, `status`, `message`, `nit`, `nfev`, `maxcv`, `lower_bound`,
-        `gap`, and the jaxcuts `solution`. Without `jac` it has `weights`, one for each piece.
+        `gap`, and the jaxcuts `solution`. Unless it is solved as a black box it has `weights`.
     """
     optimize = import_extra("scipy.optimize", "scipy", "`jaxcuts.compat.fminimax`")
     if tol is not None and solver is not None:
@@ -204,34 +211,36 @@ def fminimax(
 
     keywords = {**_read_bounds(bounds), **_read_constraints(constraints)}
     keywords.update(max_steps=maxiter, throw=False)
-    extra = {}
+    lower, upper, extra = keywords.get("lower", -np.inf), keywords.get("upper", np.inf), {}
     with jax.enable_x64(True):
-        if jac:
+        if jac and convex:
             solver = solver or ProximalACCPM(rtol=tol)
             sol = minimise(oracle(largest, host=True), start, solver=solver, **keywords)
         else:
+            smooth = smooth_on_host(evaluate, start, lower, upper) if jac else traced
             try:
-                count = jax.eval_shape(traced, start).size
+                count = jax.eval_shape(smooth, start).size
             except jax.errors.JAXTypeError as error:
                 raise TypeError(
                     "JAX cannot trace `fun`. Write it with `jax.numpy`, or pass `jac`."
                 ) from error
             mirrored = _mirrored(absolute, count)
-            if mirrored.size == count and not is_affine(traced, jnp.asarray(start)):
+            if convex and mirrored.size == count and not is_affine(traced, jnp.asarray(start)):
                 raise ValueError(_NOT_AFFINE)
 
             def pieces(x: Array, _: None) -> tuple[Array, Array]:
-                values = traced(x)
+                values = smooth(x)
                 return values, -values[mirrored]
 
-            sol = minimax(pieces, start, solver=solver or PrimalDualCuts(rtol=tol), **keywords)
+            sol = minimax(
+                pieces, start, solver=solver or PrimalDualCuts(rtol=tol), convex=convex, **keywords
+            )
             extra["weights"] = np.array(sol.weights[0])
             extra["weights"][mirrored] += np.asarray(sol.weights[1])
         x = np.array(sol.x)
         values, _ = evaluate(x)
-        if (mirrored := _mirrored(absolute, values.size)).size:
+        if (mirrored := _mirrored(absolute, values.size)).size and convex:
             # No trace shows that a black box is affine, or some pieces among others. Slopes do.
-            lower, upper = keywords.get("lower", -np.inf), keywords.get("upper", np.inf)
             points = x, _beside(x, lower, upper), (x + np.clip(start, lower, upper)) / 2
             _check_affine([evaluate(point)[1]()[mirrored] for point in points])
         return optimize.OptimizeResult(

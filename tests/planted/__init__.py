@@ -1,4 +1,4 @@
-"""Random convex problems whose optimum is planted, for the property tests and the soak.
+"""Random problems whose optimum is planted, for the property tests and the soak.
 
 A family makes a problem of a fixed shape from `Traits`, solves it through the public interface,
 and names the promises that a solution breaks. The data are small integers and powers of two
@@ -9,10 +9,12 @@ from .blocks import Decompose
 from .cones import Conic
 from .family import Family, Traits
 from .kinks import Kinked, Norms
+from .matrices import Chain, Programme
 from .monotone import Equilibrium
-from .pieces import FindPoint, Minimax, Minimise, OneHessian
+from .pieces import FindPoint, Minimax, Minimise, OneHessian, Warped
 
 __all__ = [
+    "Chain",
     "Conic",
     "Decompose",
     "Equilibrium",
@@ -23,5 +25,7 @@ __all__ = [
     "Minimise",
     "Norms",
     "OneHessian",
+    "Programme",
     "Traits",
+    "Warped",
 ]

@@ -25,7 +25,10 @@ _MOVING = {f"{kind} height" for kind in ("piece", "row", "hinge", "quantile", "l
 
 
 def displacement(x, data):
-    return (x - data["optimum"]) / data["unit"]
+    w = (x - data["optimum"]) / data["unit"]
+    if "warp" not in data:
+        return w
+    return w + data["warp"] @ (w**2 / (1 + w**2))
 
 
 def _rows(x, data, kind):
@@ -275,6 +278,27 @@ def _with_one_root(x, data):
     curved = jnp.sum((data["piece root"][0] @ d) ** 2) / 2
     shared = curved + data["tilt"] @ displacement(x, data)
     return data["value"] + data["scale"] * (data["piece height"] + data["piece slope"] @ d + shared)
+
+
+@dataclass(frozen=True)
+class Warped(Minimax):
+    """A smooth change of variables makes every row nonconvex, and adds no local minimum.
+
+    It would move the bounds, so there are none.
+    """
+
+    def _plant_constraints(self, rng, data, traits):
+        rows, none = super()._plant_constraints(rng, data, traits), np.full(self.size, np.inf)
+        # Each variable is moved by those before it alone, so the change can be undone.
+        warp = np.tril(rng.normal(size=(self.size,) * 2), -1) / self.size**0.5
+        rows |= {"tilt": rows["tilt"] - rows["pressure"], "pressure": 0 * rows["pressure"]}
+        return rows | {"lower room": none, "upper room": none, "warp": warp}
+
+    def solve(self, data, **options):
+        return super().solve(data, convex=False, **options)
+
+    def excess(self, truth, solution):
+        return truth.objective - truth.optimum
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,7 @@ def _without_values(function: Closed) -> Closed:
 def _lift(
     graph: Graph, function: Closed, dtype: Any, cones: bool, convex: bool
 ) -> Lifted | Obstacle:
-    reader = Reader(graph)
+    reader = Reader(graph, convex)
     written = reader.read(function.jaxpr, _inputs(graph, function), None)
     for node in reader.effects:
         if node.fault is not None and not is_debugging(node.equation):

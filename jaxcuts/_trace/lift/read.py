@@ -41,11 +41,13 @@ class Reader:
     """Adds programs to a graph.
 
     Attributes:
+        convex: whether whatever is not smooth will be lifted. If not, the user's own derivative
+            rules are always kept.
         effects: the nodes that must be computed though nothing reads them.
     """
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
+    def __init__(self, graph: Graph, convex: bool = True) -> None:
+        self.graph, self.convex = graph, convex
         self.effects: list[Node] = []
 
     def read(self, program: Any, inputs: Sequence[Node], origin: Origin | None) -> list[Node]:
@@ -133,6 +135,8 @@ class Reader:
         if keeps_rule and not any(operand.rough for operand in operands):
             if (outputs := _smooth_outputs(body, operands)) is not None:
                 return self._whole("smooth", equation, operands, origin, affine=_affine(outputs))
+        if keeps_rule and not (self.convex or from_jax):
+            return self._whole(op, equation, operands, origin)
         inner = origin.inside(name) if from_jax else None
         return self.read(body, operands, inner)
 

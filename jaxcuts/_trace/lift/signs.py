@@ -142,6 +142,8 @@ def follow(outputs: Sequence[Node], convex: bool = True) -> Signs:
             continue
         if node.op in KINKS:
             needed = {Slope(sign * KINKS[node.op], weights) for sign, weights in slopes}
+            # With no convexity to go by, a traced weight is taken to be positive.
+            needed = needed if convex else {Slope(sign) for sign, _ in needed}
             trial = dict(assumed)
             if any(trial.setdefault(weights, sign) != sign for sign, weights in needed):
                 found.offenders[node] = _wrong_way(node, slopes)

@@ -108,10 +108,11 @@ class ThroughPenalty(AbstractImplicit):
 
     def answer(self, problem: Problem, state: PyTree) -> tuple[Vector, Duals]:
         elastic = self._elastic(problem)
-        (x, bounds), duals = (
-            self.exact.answer(elastic, state),
-            self.exact.term_duals(elastic, state),
-        )
+        x, bounds = self.exact.answer(elastic, state)
+        if len(self.prices):
+            # A kink's duals are held divided by its weight, and the forces in its ties are not.
+            state = state._replace(ties=[*state.ties[:-1], state.ties[-1] / self.prices])
+        duals = self.exact.term_duals(elastic, state)
         return x, own_duals(problem, x, self.prices, duals, bounds)
 
     def lagrangian(self, problem: Problem, state: PyTree) -> Scalar:

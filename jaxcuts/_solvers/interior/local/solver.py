@@ -57,7 +57,7 @@ _MERIT_UNITS, _ROW_UNITS = 16, 4
 
 
 class Constraints(eqx.Module):
-    """For each constraint: its price, the first price, its size near the start, and its rounding."""
+    """For each constraint: its price, the first price, its size at the start, and its rounding."""
 
     prices: Prices
     first: Prices
