@@ -27,6 +27,8 @@ _GIVE_POWER = 2 / 3
 _INDEFINITE_GIVE_POWER = 1 / 2
 #: A system is regular if its solutions have at most this relative error.
 _WORST_ERROR = 0.005
+#: A direction is looked into if the damping is about this share of its stiffness.
+_WEAK = 1e-3
 _LEAST_REFINEMENTS, _MOST_REFINEMENTS = 2, 8
 #: Ties are unmet if they miss by this many times the rounding of x, and the error of the step.
 _ROUNDING_UNITS, _ERROR_UNITS = 1, 8
@@ -89,6 +91,10 @@ class TiedSystem:
     def length(self, step: Vector) -> Scalar:
         """A norm that does not depend on the variables' units."""
         return jnp.sqrt(self.metric @ step**2)
+
+    def natural_force(self, block: int, slope: Vector) -> Rows:
+        """For each tie of a block, the multiplier at which it would bear a slope of this size."""
+        return jnp.sqrt(self.give * self.stiffness[block] * jnp.sum(slope**2 / self.metric))
 
     def _stretch(self, forces: Sequence[Rows]) -> Scalar:
         """The length of a step that would stretch the springs to these forces."""
@@ -169,28 +175,35 @@ class TiedSystem:
         _, step, multipliers, _, _ = lax.while_loop(lambda carry: carry[3], attempt, first)
         return only_if(flat, self._without_flat, step), multipliers
 
-    def _weakest(self) -> Vector:
-        """A step of inverse iteration, which brings out the directions of least stiffness."""
+    def _weakest(self) -> tuple[Vector, Bool[Array, ""]]:
+        """A step of inverse iteration, and whether it hints at a direction of little stiffness.
+
+        The pivots would not do: one is small only if its own variable moves much along there.
+        """
         pattern = np.sin(np.arange(1, len(self.metric) + 1)).astype(self.metric.dtype)
-        return self.factor.solve(self.damping * pattern * lax.rsqrt(self.metric))
+        step = self.factor.solve(self.damping * pattern * lax.rsqrt(self.metric))
+        return step, ~(self.length(step) < _WEAK)
 
     def is_singular(self) -> Bool[Array, ""]:
         """Whether it fails to find a known step again, for a flat direction or for rounding."""
+        known, weak = self._weakest()
 
         def trial(_: Array) -> Bool[Array, ""]:
-            known = self._weakest()
             slope = jnp.zeros_like(known) if self.hessian is None else -self.hessian.along(known)
             size = self.length(known)
             found = self.solve(slope, [-block.along(known) for block in self.ties], None, size)
-            return ~(self.length(found.step - known) <= _WORST_ERROR * size)
+            # The entries of the equations are rounded too, which no refinement can see.
+            blurred = self.factor.solve(jnp.finfo(known.dtype).eps * self.metric * known)
+            error = self.length(found.step - known) + self.length(blurred)
+            return ~(error <= _WORST_ERROR * size)
 
-        return only_if(self.factor.flat | self.factor.ill_conditioned, trial, jnp.asarray(False))
+        return only_if(weak | self.factor.ill_conditioned, trial, jnp.asarray(False))
 
     def is_flat(self) -> Bool[Array, ""]:
         """Whether in some direction the damping is most of the stiffness."""
+        once, weak = self._weakest()
 
         def power_method(_: Array) -> Bool[Array, ""]:
-            once = self._weakest()
             return self.length(self.factor.solve(self.damping * once)) > self.length(once) / 2
 
-        return only_if(self.factor.flat, power_method, jnp.asarray(False))
+        return only_if(weak, power_method, jnp.asarray(False))

@@ -1,5 +1,6 @@
 """Rows that must be at most zero. An iterate may break them: its slack then exceeds −row."""
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -9,9 +10,14 @@ from .term import KEPT, Face, Groups, Mask, Scalar, Scaling, Term, Variables, to
 
 
 class Inequality(Term):
-    """Each row is a group. One that is -inf is absent, and reads −1."""
+    """Each row is a group. One that is -inf is absent, and reads −1.
+
+    Attributes:
+        relief: by how much each row is relaxed, if any is.
+    """
 
     cone: Orthant
+    relief: Array | None = eqx.field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, arguments: Array) -> "Inequality":
@@ -22,7 +28,8 @@ class Inequality(Term):
         return self.cone.degree
 
     def masked(self, arguments: PyTree) -> PyTree:
-        return jnp.where(self.cone.mask, arguments, -1)
+        rows = arguments if self.relief is None else arguments - self.relief
+        return jnp.where(self.cone.mask, rows, -1)
 
     def point(self, arguments: PyTree) -> Array:
         """The rows, shaped like the slack."""

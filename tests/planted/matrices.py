@@ -101,7 +101,7 @@ class Programme(Family):
             violation=np.max(errors - allowed),
             outside=np.any((x < data["lower"]) | (x > data["upper"])),
             noise=noise * objective(far, sizes),
-            size=objective(np.maximum(far, 1), sizes),
+            size=objective(far + sizes["x0"] + 1, sizes),
         )
 
 

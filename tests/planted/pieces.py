@@ -300,6 +300,12 @@ class Warped(Minimax):
     def excess(self, truth, solution):
         return truth.objective - truth.optimum
 
+    def truth(self, data, solution, rtol):
+        """A local minimum may keep a slope of `rtol` times its terms, all the way from there."""
+        truth, wide = super().truth(data, solution, rtol), widen(data)
+        at = magnitudes(wide | {"piece height": 0, "value": 0}, abs(solution.x - wide["optimum"]))
+        return truth._replace(noise=truth.noise + rtol * self.objective(*at))
+
 
 @dataclass(frozen=True)
 class Minimise(Minimax):

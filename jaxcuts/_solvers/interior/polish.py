@@ -197,9 +197,12 @@ def _round(
             jnp.abs(face.margins(before[k], point.duals[k])),
         )
         ratios.append(jnp.where(jnp.isinf(margins) | (unit == 0), jnp.inf, margins / unit))
-        weighed.append(
-            jnp.where(spread(counted, margins) | model.structure.curved, ratios[k], jnp.inf)
-        )
+        # A dual that is lost in the rounding of the slope has no sign, however it compares.
+        natural = 1
+        if k in (model.inequality, model.bounds):
+            natural = spread(system.natural_force(k, scales.steep), margins)
+        clear = jnp.where(face.active & (margins < eps ** (2 / 3) * natural), 0, ratios[k])
+        weighed.append(jnp.where(spread(counted, margins) | model.structure.curved, clear, jnp.inf))
     worst, doubt = _least(ratios, x), eps**0.5
     wrong = worst < -doubt
     limit = jnp.where(worst < -_WILD, worst * (1 - doubt), -doubt)

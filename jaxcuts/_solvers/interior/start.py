@@ -38,6 +38,8 @@ _WARM_MOVE = 0.1
 #: Its gap is at least the first share of the tolerance. It leaves a bound by at most the second
 #: share of x.
 _LEAST_GAP, _MOST_MOVE = 0.01, 0.01
+#: A row with no slope is given this share of its tolerance as room.
+_RELIEF = 1e-3
 #: A function is the same as before if it has changed by less than this share of the gap.
 _UNCHANGED = 1e-3
 
@@ -108,12 +110,20 @@ def first_scales(solver: AbstractSolver, model: Model, survey: Survey) -> Scales
 
 
 def _without_empty_rows(model: Model, survey: Survey, scales: Scales) -> Model:
-    """The model without the inequalities that read no variable and that hold."""
+    """The model without the inequalities that have no slope and that hold within the tolerance.
+
+    Such a row is at its least, so it leaves no interior. If it may be curved it is only relaxed.
+    """
     k, rows = model.inequality, survey.point.rows
-    if k is None or rows is None or model.slopes[k] is None:
+    if k is None or rows is None:
         return model
-    empty = (survey.norms(k) == 0) & (rows <= scales.allowance[: len(rows)])
-    term = Inequality.of(jnp.where(empty, -jnp.inf, rows))
+    allowance = scales.allowance[: len(rows)]
+    empty = (survey.norms(k) == 0) & (rows <= allowance)
+    if model.slopes[k] is None:
+        relief = jnp.where(empty, jnp.maximum(rows + _RELIEF * allowance, 0), 0)
+        term = replace(model.terms[k], relief=relief)
+    else:
+        term = Inequality.of(jnp.where(empty, -jnp.inf, rows))
     return replace(model, terms=(*model.terms[:k], term, *model.terms[k + 1 :]))
 
 

@@ -3,7 +3,7 @@
 A point is a local minimum to second order if it is feasible, and with K the Newton matrix and d
 Newton's step,
 
-    Σ dual × slack + d · K d ≤ tolerance,    |slope of the Lagrangian| ≤ √rtol · its terms,
+    Σ dual × slack + d · K d ≤ tolerance,    |slope of the Lagrangian| ≤ rtol · its terms,
 
 where d changes the sign of no slack or dual, and K is positive definite with no more than the
 tolerance over the square of x added. So the Hessian has no negative curvature along the rows that
@@ -44,16 +44,21 @@ _FIRST_GAP, _WARM_GAP = 0.01, 1e-5
 _PROBE = 0.1
 #: At each centre μ falls by this factor, until the gap is this share of the tolerance.
 _BARRIER_FALL, _LAST_GAP = 0.1, 0.2
-#: The least shift is μ, or this share of the tolerance.
-_LEAST_SHIFT = 0.1
+#: The gap is kept above this share of each step's fall.
+_FALL_SHARE = 1e-3
+#: A change counts as none if it is within the tolerance, and within this times `rtol` of the usual.
+#: The least shift is μ, kept between the second share of that and of the change here.
+_FLAT, _LEAST_SHIFT = 100, 0.1
 #: After a step that kept less than this share, the shift grows so as to shorten the next one.
 _CUT_SHORT, _SHIFT_FALL = 0.25, 0.1
 #: A price is raised by this factor if its row is violated and bears more than this share of it.
 _PRICE_RISE, _SATURATED = 10.0, 0.75
+#: It rises by at most the precision to the minus this power.
+_HIGHEST_POWER = 0.75
 #: A violation has got out of hand at this many times its row's change near the start.
 _OUT_OF_HAND = 2.0
-#: The rounding error of the merit and of a constraint, in units in the last place of their terms.
-_MERIT_UNITS, _ROW_UNITS = 16, 4
+#: The rounding error of the merit, a constraint and the slope, in units in the last place.
+_MERIT_UNITS, _ROW_UNITS, _SLOPE_UNITS = 16, 4, 100
 
 
 class Constraints(eqx.Module):
@@ -69,6 +74,7 @@ class State(eqx.Module):
     """The iterate. The report is of the point before it, whose Newton step is known.
 
     Attributes:
+        change: that of the objective over the size of x, at the start or where it was most.
         barrier: μ.
         shift: the first δ to try, or zero for the least.
         saddle: whether the last point was stationary, but had negative curvature.
@@ -76,6 +82,7 @@ class State(eqx.Module):
 
     model: Model
     origin: Scalar
+    change: Scalar
     point: Point
     constraints: Constraints
     scales: Scales
@@ -97,10 +104,19 @@ def _changes(problem: Problem, model: Model, survey: Survey) -> tuple[Scalar, Pr
         steepness += jnp.sum(weight * total(survey.norms(k)) / model.terms[k].degree)
     probed = finite(jnp.abs(problem.objective(probe) - problem.objective(x)))
     change, here = jnp.maximum(steepness * extent(x), probed), violations(problem, x)
-    sizes = here + finite(violations(problem, probe))
+    sizes = finite(jnp.abs(violations(problem, probe) - here))
     if len(sizes):
         sizes += survey.norms(model.kinks - 1) * extent(x)
-    return jnp.where(change > 0, change, 1), jnp.where(sizes > 0, sizes, 1)
+    # A row that does not change has no scale of its own: its value may be the rounding of a zero.
+    return jnp.where(change > 0, change, 1), jnp.where(sizes > 0, sizes + here, 1)
+
+
+def _is_stationary(system: System, scales: Scales) -> Bool[Array, ""]:
+    """Whether each variable's slope cancels, or would within a small move by its own curvature."""
+    model, point, hessian = system.linear.model, system.linear.point, system.hessian
+    bent = 0 if hessian is None else jnp.abs(hessian.diagonal()) * jnp.maximum(1, jnp.abs(point.x))
+    share = float(jnp.finfo(point.x.dtype).eps) ** (1 / 3)
+    return jnp.all(jnp.abs(leftover(model, point)) <= share * (scales.steep + bent))
 
 
 class LocalCuts(AbstractPathSolver[State]):
@@ -137,6 +153,7 @@ class LocalCuts(AbstractPathSolver[State]):
         return State(
             model=model.on(None),
             origin=extent(x),
+            change=change,
             point=point,
             constraints=constraints,
             scales=scales,
@@ -181,7 +198,11 @@ class LocalCuts(AbstractPathSolver[State]):
     def step(self, problem: Problem, state: State, running: Bool[Array, ""]) -> State:
         old, barrier, before = state.point, state.barrier, state.report
         model = state.model.on(Elastic.of(problem, old.x, state.constraints.prices))
-        least = jnp.maximum(barrier, _LEAST_SHIFT * self.tolerance(before.objective, before.size))
+        # A constant that is added to the function must not hide a slope.
+        flat = _FLAT * self.relative_tolerance(barrier.dtype) * state.change
+        flat = jnp.minimum(flat, self.tolerance(before.objective, before.size))
+        steepness = state.scales.steep @ jnp.maximum(1, jnp.abs(old.x))
+        least = jnp.maximum(jnp.minimum(barrier, _LEAST_SHIFT * steepness), _LEAST_SHIFT * flat)
         system, shift = shifted(model, old, jnp.maximum(state.shift, least), running)
         scales, constraints = self._measured(state, system)
         escapes = running & state.saddle & (shift > least)
@@ -193,30 +214,34 @@ class LocalCuts(AbstractPathSolver[State]):
         report = self._standing(problem, model, old, scales, constraints)
         tolerance, decrement = self.tolerance(report.objective, report.size), planned.arc.allowed
         small, convex = decrement <= barrier + noise, shift <= least
-        centred = small & convex & planned.whole
+        centred = small & convex & planned.whole & (planned.square < 1)
         report = replace(
             report,
-            residual=self._residual(system, scales, planned, tolerance, convex),
+            residual=self._residual(system, scales, planned, flat, convex),
             oracle_calls=before.oracle_calls + step.trials,
             newton_steps=before.newton_steps + 1,
         )
         # The next shift would have made this step as short as the search had to.
         shorter = (1 / jnp.maximum(step.length, _SHIFT_FALL**2) - 1) * decrement / planned.square
-        following = jnp.where(step.length < _CUT_SHORT, shift + shorter, _SHIFT_FALL * shift)
-        none = [None] * len(model.terms)
+        following = jnp.where(small, 0, _SHIFT_FALL * shift)
+        following = jnp.where(step.length < _CUT_SHORT, shift + shorter, following)
+        none, fall = [None] * len(model.terms), step.length * decrement
         new = replace(
             state,
             point=step.point,
             constraints=constraints,
             scales=scales,
-            shift=jnp.where(small, 0, finite(following)),
+            change=jnp.maximum(state.change, scales.terms @ jnp.abs(old.x)),
+            # A fall far beyond the gap shows that the barrier was too low for this problem's scale.
+            barrier=jnp.maximum(barrier, finite(_FALL_SHARE * fall / model.degree(old))),
+            shift=finite(following),
             saddle=small & ~convex & (state.shift <= least),
             active=indicated(system, system.solve(system.pulls(None, None), none, None)),
             report=report,
         )
         new, hopeless = self._steered(problem, new, state, centred, tolerance)
         gained = (new.barrier < barrier) | jnp.any(new.constraints.prices > constraints.prices)
-        gained |= (step.length * decrement > noise) & (step.length > 0)
+        gained |= fall > noise
         progress = state.progress.after_gap(report.residual, gained=gained)  # pyright: ignore
         away = runs_away(scales.start - report.objective, scales.unit_step)
         away |= runs_away(extent(old.x), state.origin) & (report.objective < before.objective)
@@ -224,18 +249,19 @@ class LocalCuts(AbstractPathSolver[State]):
             (problem.is_solved(report, tolerance), RESULTS.max_steps),
             (~jnp.isfinite(decrement), RESULTS.nonfinite),
             (away & report.feasible, RESULTS.unbounded),
-            (hopeless, RESULTS.locally_infeasible),
+            (hopeless & _is_stationary(system, scales), RESULTS.locally_infeasible),
             (has_negative_weight(step.point) | progress.stalled(_PATIENCE), RESULTS.stalled),
         )
         return replace(new, progress=progress, report=replace(report, result=result))
 
     def _residual(
-        self, system: System, scales: Scales, planned: Plan, tolerance: Scalar, convex: Array
+        self, system: System, scales: Scales, planned: Plan, flat: Scalar, convex: Array
     ) -> Scalar:
         """The left side of the first inequality at the top, or inf if another condition fails."""
         model, point = system.linear.model, system.linear.point
-        allowed = jnp.sqrt(self.relative_tolerance(point.x.dtype)) * scales.terms
-        level = jnp.all(jnp.abs(leftover(model, point)) <= allowed + tolerance / extent(point.x))
+        rounding = _SLOPE_UNITS * jnp.finfo(flat.dtype).eps
+        allowed = jnp.maximum(self.relative_tolerance(flat.dtype), rounding) * scales.terms
+        level = jnp.all(jnp.abs(leftover(model, point)) <= allowed + flat / extent(point.x))
         sound = level & convex & planned.whole & ~has_negative_weight(point)
         return jnp.where(sound, model.complementarity(point) + planned.arc.allowed, jnp.inf)
 
@@ -264,11 +290,16 @@ class LocalCuts(AbstractPathSolver[State]):
         share = jnp.where(violation > 0, jnp.max(shares, axis=0), 0)
         saturated = self._violated(constraints, violation) & (share > _SATURATED)
         wild = (violation > earlier) & (violation > _OUT_OF_HAND * constraints.sizes)
-        rises = saturated & (centred | wild)
         # Beside such prices the objective is lost in rounding, and the violation alone is least.
-        hopeless = centred & jnp.any(saturated & (prices > constraints.first * eps**-0.75))
+        highest = prices > constraints.first * eps**-_HIGHEST_POWER
+        hopeless, rises = (
+            centred & jnp.any(saturated & highest),
+            saturated & ~highest & (centred | wild),
+        )
         # Held below the penalty's own rounding, μ would leave no centre to find.
-        higher = jnp.maximum(barrier, eps**0.5 * _PRICE_RISE * (prices @ violation) / degree)
+        higher = jnp.maximum(
+            barrier, _SLOPE_UNITS * eps * _PRICE_RISE * (prices @ violation) / degree
+        )
         barrier = jnp.where(jnp.any(rises), higher, jnp.where(centred, lowered, barrier))
         return only_if(jnp.any(rises), raised, replace(state, barrier=barrier)), hopeless
 
