@@ -34,7 +34,7 @@ docs: $(VENV)/docs/ready
 
 bench: $(VENV)/bench/ready
 	$(VENV)/bench/bin/python -m benchmarks.batched --write
-	$(VENV)/bench/bin/python -m benchmarks.layers --write
+	$(VENV)/bench/bin/python -m benchmarks.spellings --write
 
 soak: $(VENV)/test/ready
 	$(VENV)/test/bin/python -m benchmarks.soak

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .timing import least_times
+from .timing import device, least_times
 
 
 class Form(NamedTuple):
@@ -163,6 +163,7 @@ SERIAL = {
     "DAQP": (_daqp, None),
     "Clarabel": (_clarabel, None),
 }
+DENSE = ("PIQP dense", "DAQP")
 
 
 def serial(peer, forms):
@@ -187,7 +188,7 @@ def moreau(forms, method, gradient):
         num_zero_cones=zero, num_nonneg_cones=nonnegative, so_cone_dims=[cone] * (cone > 0)
     )
     settings = moreau.Settings(
-        solver=method, device="cpu", batch_size=len(forms), enable_grad=gradient
+        solver=method, device=device(), batch_size=len(forms), enable_grad=bool(gradient)
     )
     indices = square.indptr, square.indices, pattern.indptr, pattern.indices
     solver = moreau.CompiledSolver(*pattern.shape[::-1], *indices, cones, settings)

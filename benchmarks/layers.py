@@ -1,96 +1,94 @@
-"""`minimise` of seven plain functions under `jit(vmap(...))`, beside other solvers.
+"""`minimise` of seven plain functions under `jit(vmap(...))`, beside other solvers."""
 
-`python -m benchmarks.layers` prints the tables. With `--write` it also puts them in
-docs/benchmarks.md.
-"""
-
-import argparse
 import os
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from tests.layers import LAYERS
 
 from . import layer_peers
-from .batched import MOST_MISSES, Timing, gradient_of, speed_up
-from .timing import least_times, prepared_afresh, table, write_section
+from .comparison import ACCURACY, Row, Timing, best_of, on_cpu, our_runs
+from .timing import compile_and_time, least_times
 
-#: A serial peer's time for an instance does not depend on the batch, so it gets only this many.
-SERIAL_COUNT = 32
+PEERS = [*layer_peers.SERIAL, "Moreau", "qpax", "cvxpylayers"]
+#: On a CPU a peer's time for an instance hardly depends on the batch, so it gets at most this many.
+#: One that takes milliseconds for each gets the second number.
+PEER_COUNT, SLOW_COUNT = 64, 8
 #: Moreau's active-set method is dense, and takes no cone.
 ACTIVE_SET = ("lasso", "qp")
 
 
-def compiled(function, data):
-    return prepared_afresh(jax.vmap(function), data)
+def with_qpax(forms, dtype, gradient):
+    """Its answers and seconds. It has dense matrices alone."""
+    import qpax
+
+    def solve(form):
+        return qpax.solve_qp_primal(*form, solver_tol=1e-7 if dtype == "float64" else 1e-4)
+
+    parts = [(f.P, f.q, f.A, f.b, *f.inequalities()) for f in forms]
+    parts = [np.array(part, dtype) for part in zip(*parts, strict=True)]
+    both = jax.value_and_grad(lambda form: ((z := solve(form)).sum(), z), has_aux=True)
+    answer, seconds = compile_and_time(jax.vmap(both if gradient else solve), parts, seconds=0.3)
+    return np.asarray(answer[0][1] if gradient else answer) @ forms[0].read.T, seconds
 
 
-def measure(name, count):
-    """The timings of the solves and of the gradients, and our compile times."""
-    layer = LAYERS[name]
-    data = layer.sample(np.random.default_rng(0), count)
-    solve, slope = (
-        compiled(layer.solve, data),
-        compiled(gradient_of(lambda d: layer.solve(d).x), data),
-    )
-    (sol, seconds), (_, with_slope) = least_times(solve[0], slope[0], seconds=0.5)
+def with_cvxpylayers(layer, data, gradient):
+    """Its answers and seconds from JAX arrays to JAX arrays, or `None` if the model is not DPP."""
+    import cvxpy as cp
+    from cvxpylayers.jax import CvxpyLayer
+
+    x, parameters = cp.Variable(layer.size), [cp.Parameter(each.shape[1:]) for each in data]
+    objective, constraints = layer.model(cp, x, parameters)
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    if not problem.is_dpp():
+        return None
+    solver, data = CvxpyLayer(problem, parameters, [x]), tuple(map(jnp.asarray, data))
+
+    def solve(data):
+        (found,) = solver(*data, solver_args={"solve_method": "Clarabel"})
+        return found.sum(), found
+
+    call = jax.value_and_grad(solve, has_aux=True) if gradient else lambda d: (solve(d),)
+    ((answer, seconds),) = least_times(lambda: jax.block_until_ready(call(data)), seconds=0.1)
+    return answer[0][1], seconds
+
+
+def measure(name, dtype, count, gradients):
+    """The `Row` of one layer."""
+    layer, exact = LAYERS[name], LAYERS[name].sample(np.random.default_rng(0), count)
+    data = jax.tree.map(lambda array: array.astype(dtype), exact)
+    sol, runs, cost, compiling = our_runs(layer.solve, data, gradients)
+    assert np.all(sol.success)
+
+    def first(count):
+        return jax.tree.map(lambda array: array[:count], exact)
 
     def judged(x, seconds):
-        some = jax.tree.map(lambda array: array[: len(x)], (data, sol.objective))
-        error = np.abs(jax.vmap(layer.fn)(x, some[0]) - some[1]) / (1 + np.abs(some[1]))
-        return Timing(1e6 * seconds / len(x), 1 - np.mean(error <= 1e-6))
+        optimum = sol.objective[: len(x)]
+        error = np.abs(jax.vmap(layer.fn)(np.asarray(x, float), first(len(x))) - optimum)
+        right = error <= ACCURACY[dtype] * (1 + np.abs(optimum))
+        return Timing(1e6 * seconds / len(x), 1 - np.mean(right))
 
-    solves, slopes = {"jaxcuts": judged(sol.x, seconds)}, {"jaxcuts": judged(sol.x, with_slope)}
-    forms = [layer_peers.FORMS[name](*instance) for instance in zip(*data, strict=True)]
-    for peer in layer_peers.SERIAL if len(forms[0].cone) == 0 else ["Clarabel"]:
-        x, seconds = layer_peers.serial(peer, forms[:SERIAL_COUNT])
-        solves[peer] = judged(x, seconds / min(os.cpu_count(), count))
-    for timings, gradient in ((solves, False), (slopes, True)):
-        methods = ["ipm", "active_set"] if name in ACTIVE_SET else ["ipm"]
-        tried = [judged(*layer_peers.moreau(forms, method, gradient)) for method in methods]
-        timings["Moreau"] = min(tried, key=lambda t: (t.misses > MOST_MISSES, t.micros))
-    return solves, slopes, (solve[1], slope[1])
-
-
-def report(results, count):
-    peers = [*layer_peers.SERIAL, "Moreau"]
-    rows, gradient_rows = [], []
-    for name, (solves, slopes, compiling) in results.items():
-        ours = solves["jaxcuts"]
-        rows.append([name, ours, *(solves.get(p, "") for p in peers), f"{speed_up(solves):.1f}×"])
-        ratios = speed_up(slopes), slopes["jaxcuts"].micros / ours.micros
-        cells = [f"{ratio:.1f}×" for ratio in ratios] + [f"{seconds:.1f}" for seconds in compiling]
-        gradient_rows.append([name, slopes["jaxcuts"], slopes["Moreau"], *cells])
-    mean = np.exp(np.mean([np.log(speed_up(solves)) for solves, *_ in results.values()]))
-    header = ["layer", "jaxcuts", *peers, "over the fastest peer"]
-    gradient_header = ["layer", "jaxcuts", "Moreau", "over Moreau", "over our solve"]
-    gradient_header += ["compiling the solve (s)", "with the gradient (s)"]
-    return (
-        f"In float64 at a batch of {count:,}, the geometric mean over the fastest peer is "
-        f"**{mean:.1f}×** ({jax.devices()[0].platform}, {os.cpu_count()} cores, JAX "
-        f"{jax.__version__}). Microseconds for an instance:\n\n{table(header, rows)}\n\n"
-        f"The solve and the gradient of `x.sum()` with respect to all the data:\n\n"
-        f"{table(gradient_header, gradient_rows)}"
-    )
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, default=256)
-    parser.add_argument("--layers", nargs="+", choices=LAYERS, default=list(LAYERS))
-    parser.add_argument("--write", action="store_true")
-    arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    text = report(
-        {name: measure(name, arguments.size) for name in arguments.layers}, arguments.size
-    )
-    print(text)
-    if arguments.write:
-        write_section("benchmarks.md", "layers", text)
-
-
-if __name__ == "__main__":
-    main()
+    timings = [{"jaxcuts": judged(sol.x, seconds)} for seconds in runs]
+    some = first(PEER_COUNT if on_cpu() else count)
+    forms = [layer_peers.FORMS[name](*instance) for instance in zip(*some, strict=True)]
+    is_qp, is_large = len(forms[0].cone) == 0, len(forms[0].q) > 100
+    if dtype == "float64" and on_cpu():
+        for peer in layer_peers.SERIAL if is_qp else ["Clarabel"]:
+            slow = is_large and peer in layer_peers.DENSE
+            x, seconds = layer_peers.serial(peer, forms[: SLOW_COUNT if slow else None])
+            timings[0][peer] = judged(x, seconds / min(os.cpu_count(), count))
+    for gradient, found in enumerate(timings):
+        if is_qp and (not is_large or not on_cpu() or dtype == "float64" and count > PEER_COUNT):
+            few = forms[:SLOW_COUNT] if is_large and on_cpu() else forms
+            found["qpax"] = judged(*with_qpax(few, dtype, gradient))
+        if dtype == "float64":
+            methods = ["ipm", "active_set"] if name in ACTIVE_SET and on_cpu() else ["ipm"]
+            found["Moreau"] = best_of(
+                judged(*layer_peers.moreau(forms, m, gradient)) for m in methods
+            )
+            if on_cpu() and (run := with_cvxpylayers(layer, first(2 * SLOW_COUNT), gradient)):
+                found["cvxpylayers"] = judged(*run)
+    return Row(timings[0], timings[1] if gradients else {}, cost, compiling)

@@ -10,7 +10,7 @@ import time
 import numpy as np
 from scipy import optimize, sparse, special
 
-from .timing import least_times
+from .timing import device, least_times
 
 
 def conic_form(name, data):
@@ -147,7 +147,7 @@ def moreau(name, instances, method, gradient=False):
     square, pattern = sparse.csr_matrix(curvatures[0]), sparse.csr_matrix(rows[0])
     cones = {"so_cone_dims": sizes[0]} if sizes[0] else {"num_nonneg_cones": len(rows[0])}
     settings = moreau.Settings(
-        solver=method, device="cpu", batch_size=len(instances), enable_grad=gradient
+        solver=method, device=device(), batch_size=len(instances), enable_grad=gradient
     )
     solver = moreau.CompiledSolver(
         *pattern.shape[::-1],

@@ -7,6 +7,13 @@ import time
 DOCS = pathlib.Path(__file__).resolve().parents[1] / "docs"
 
 
+def device():
+    """Where JAX computes, as Moreau names it."""
+    import jax
+
+    return "cpu" if jax.default_backend() == "cpu" else "cuda"
+
+
 def _rounds(calls, seconds):
     """Each call's answer, and their times. They take turns, so that a slow spell falls on all."""
     answers, rounds = [None] * len(calls), []

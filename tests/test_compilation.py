@@ -45,6 +45,10 @@ def exchange(points, solver):
     return jc.minimax(pieces, START, jnp.tile(points, (3, 1)), solver=solver, throw=False)
 
 
+def local(points, solver):
+    return jc.minimax(pieces, START, points, solver=solver, convex=False, throw=False)
+
+
 def minimise(points, solver):
     return jc.minimise(farthest, START, points, solver=solver, throw=False)
 
@@ -76,6 +80,7 @@ def conic_by_function(points, solver):
 CASES = [
     (minimax, jc.PrimalDualCuts),
     (exchange, jc.PrimalDualCuts),
+    (local, jc.PrimalDualCuts),
     (minimax, jc.TranslationalCuts),
     (minimax, jc.ScaledSupergradient),
     (minimax, jc.CentreOfGravity),
@@ -92,6 +97,8 @@ def test_it_lowers_for_accelerators_with_no_host_callback(entry, solver):
     with jax.checking_leaks():
         text = jax.export.export(program, platforms=["cuda", "tpu"])(POINTS).mlir_module()
     assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)
+    # CUDA forms the Q of a QR factorisation for one instance at a time.
+    assert entry is not equilibrium or "orgqr" not in text
 
 
 @pytest.mark.parametrize(("entry", "solver"), CASES, ids=lambda case: case.__name__)
@@ -164,6 +171,20 @@ slopes, ends = jax.jit(jax.vmap(jax.grad(centre))), np.float32([range(8), range(
 np.testing.assert_allclose(slopes(ends), [[0.5, *[0] * 6, 0.5]] * 2, atol=1e-4)
 slopes(ends * np.nan).block_until_ready()
 """
+
+
+HOSTED = """
+import jax, numpy as np, jaxcuts as jc
+
+fn = jc.oracle(lambda x, _: (np.abs(x - 1).sum(), np.sign(x - 1)), host=True)
+print(jax.jit(lambda x: jc.minimise(fn, x)).lower(np.zeros(2, np.float32)).as_text())
+"""
+
+
+@pytest.mark.slow
+def test_a_host_oracle_gives_the_same_program_in_every_process():
+    first, second = (subprocess.check_output([sys.executable, "-c", HOSTED]) for _ in range(2))
+    assert b"callback" in first and first == second
 
 
 def test_a_second_process_finds_the_program_in_the_cache_on_disk(tmp_path):

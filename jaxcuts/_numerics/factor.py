@@ -1,4 +1,4 @@
-"""Cholesky factors, also of a matrix that may be singular."""
+"""Cholesky factors, also of a matrix that may be singular, and a projection by QR."""
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,28 @@ def inverse_root(matrix: Square) -> Square:
         return lax.linalg.triangular_solve(cholesky(matrix), identity, left_side=True, lower=True).T
 
     return jax.jit(jaxcuts_inverse_root)(matrix.T)
+
+
+def outside_range(matrix: Float[Array, "rows size"], target: Array) -> Float[Array, " rows"]:
+    """The part of `target` that is orthogonal to the columns of a tall matrix.
+
+    Q is applied as I − V T Vᵀ, from its reflections V. CUDA would form it one instance at a time.
+    """
+    (reflections, scales), (rows, size) = jnp.linalg.qr(matrix, mode="raw"), matrix.shape
+    vectors = jnp.triu(reflections, 1) + jnp.eye(size, rows, dtype=matrix.dtype)
+    vectors = jnp.where((scales == 0)[:, None], 0, vectors)
+    inverse = jnp.triu(vectors @ vectors.T, 1) + jnp.diag(1 / jnp.where(scales == 0, 1, scales))
+
+    def turned(vector: Array, transposed: bool) -> Array:
+        shares = lax.linalg.triangular_solve(
+            inverse, vectors @ vector, left_side=True, transpose_a=transposed
+        )
+        return vector - shares @ vectors
+
+    # The second pass removes the rounding of the first, which is relative to all of the target.
+    for _ in range(2):
+        target = turned(turned(target, True).at[:size].set(0), False)
+    return target
 
 
 def diagonal_of(matrix: Square) -> Float[Array, " size"]:

@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree, UInt32
 
+from .host import HOST_NAME
+
 
 def _constants(node: Any) -> Iterator[Any]:
     """The arrays that a program holds, at any depth. Its text leaves them out."""
@@ -40,11 +42,19 @@ def _scramble(words: Array) -> Array:
     return words ^ (words >> 16)
 
 
+def _hashed(text: str) -> np.ndarray:
+    return np.frombuffer(hashlib.sha256(text.encode()).digest(), np.uint32, 2)
+
+
 def digest(function: Callable[[Array], PyTree], x: Array) -> UInt32[Array, " 2"]:
     """64 bits that change if the code of `function` changes, or any array that it reads."""
     program = jax.make_jaxpr(lambda x: function(x))(x)
-    text = hashlib.sha256(str(program).encode()).digest()
-    state = jnp.asarray(np.frombuffer(text, np.uint32, 2))
+    text = str(program)
+    state = jnp.asarray(_hashed(HOST_NAME.sub("", text)))
+    if names := HOST_NAME.findall(text):
+        # These differ from one process to the next. As constants, they would defeat JAX's cache.
+        words = _hashed("".join(names))
+        state ^= jax.pure_callback(lambda: words, jax.ShapeDtypeStruct((2,), np.uint32))
     for constant in _constants(program):
         words = _words(constant)
         places = _scramble(state[:, None] + jnp.arange(words.size, dtype=jnp.uint32)[None])

@@ -1,5 +1,6 @@
 """Calls to Python code on the host, which a finished instance of a batch can skip."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .calling import call
+
+#: How a host oracle stands in the text of a program.
+HOST_NAME = re.compile(r"host oracle \[[\d,\s]*\]")
 
 
 class _Named:
@@ -33,7 +37,7 @@ def _is_wide(like: Any) -> bool:
     return like.dtype.kind in "fiu" and like.dtype.itemsize == 8
 
 
-def _on_host(function: Callable[..., PyTree], like: PyTree, name: Any, *arrays: PyTree) -> PyTree:
+def call_back(function: Callable[..., PyTree], like: PyTree, name: Any, *arrays: PyTree) -> PyTree:
     """`jax.pure_callback`, with 64-bit numbers sent as pairs of words.
 
     `jax.enable_x64` holds for one thread, and the callback may run on another, where JAX would
@@ -91,7 +95,7 @@ def call_host(
 
     @jax.custom_jvp
     def jaxcuts_host_oracle(*arrays: PyTree) -> PyTree:
-        return _on_host(on_host, (jax.ShapeDtypeStruct(shape, dtype), shapes), function, *arrays)
+        return call_back(on_host, (jax.ShapeDtypeStruct(shape, dtype), shapes), function, *arrays)
 
     @jaxcuts_host_oracle.defjvp
     def _(primals: PyTree, tangents: PyTree) -> PyTree:

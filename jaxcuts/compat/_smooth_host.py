@@ -7,23 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from .._trace.host import call_back
+
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, Callable[[], np.ndarray]]]
 
 
 def _on_host(function: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...]) -> Callable:
-    """The numbers pass as bytes, since another thread of JAX's might round them to float32."""
-
-    def as_bytes(raw: Any) -> np.ndarray:
-        found = function(np.frombuffer(np.asarray(raw).tobytes(), np.float64).copy())
-        return np.ascontiguousarray(found, np.float64)[..., None].view(np.uint8)
-
-    def call(x: Array) -> Array:
-        raw, like = jax.lax.bitcast_convert_type(x, np.uint8), (*shape, x.dtype.itemsize)
-        like = jax.ShapeDtypeStruct(like, np.uint8)
-        found = jax.pure_callback(as_bytes, like, raw, vmap_method="sequential")
-        return jax.lax.bitcast_convert_type(found, x.dtype)
-
-    return call
+    like = jax.ShapeDtypeStruct(shape, np.float64)
+    return lambda x: call_back(function, like, function, x)
 
 
 def _with_derivative(value: Callable, derivative: Callable) -> Callable[[Array], Array]:

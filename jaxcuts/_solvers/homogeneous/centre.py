@@ -16,6 +16,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._core.report import Scalar, Vector
+from ..._numerics.factor import outside_range
 
 Square = Float[Array, "size size"]
 ByRow = Float[Array, " rows"]
@@ -144,11 +145,7 @@ class Centre(eqx.Module):
         That step removes what an inexact centre leaves in Σ λ·normal. Taken as a projection, it
         leaves only rounding there, however flat the cone.
         """
-        matrix, residual = _least_squares(self.cone)
-        orthonormal, _ = jnp.linalg.qr(matrix)
-        for _ in range(2):
-            residual -= orthonormal @ (residual @ orthonormal)
-        cone = self.cone
+        cone, residual = self.cone, outside_range(*_least_squares(self.cone))
         return jnp.where(cone.used, jnp.maximum(residual[: len(cone.used)], 0), 0) / cone.slack
 
     def blur(self) -> Scalar:

@@ -104,7 +104,7 @@ def _frame(model: Model, x: Vector) -> Frame:
     hessian, bent = model.hessian, None
     if (top := model.top) is not None:
         # A piece that `jnp.where` has replaced by a number lacks the Hessian, and takes no part.
-        ones, fn = jnp.ones_like(x), model.problem.fn
+        ones, fn = jnp.ones_like(x), model.pieces
         _, bend = jax.jvp(lambda x: jax.jvp(fn, (x,), (ones,))[1], (x,), (ones,))
         bent = ((bend > 0) & ~jnp.isneginf(fn(x))).astype(x.dtype)
         duals[top] = (weights := bent * (1 / jnp.sum(bent)))[:, None]

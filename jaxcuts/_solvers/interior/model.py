@@ -188,6 +188,10 @@ class Model(eqx.Module):
         """The evaluation in which x and the levels are independent."""
         return self.sweep(x, lambda k, _: levels[k])
 
+    def pieces(self, x: Vector) -> Float[Array, " pieces"]:
+        """Those of a model with no kinks, in the one spelling that `lift` gives them."""
+        return self.direct(x, ()).pieces
+
     def linked(self, x: Vector, levels: Levels, shares: Sequence[Any]) -> Swept:
         """The same values, where each level also moves with shares · arguments."""
         return self.sweep(

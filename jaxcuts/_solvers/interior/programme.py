@@ -41,7 +41,7 @@ def is_programme(model: Model, x: Vector) -> bool:
     if model.top is None:
         return model.hessian is not None
     straight = all(each for k, each in enumerate(structure.straight) if k != model.top)
-    return straight and not model.lifted and shares_hessian(problem.fn, x)
+    return straight and not model.lifted and shares_hessian(model.pieces, x)
 
 
 class Stack(NamedTuple):

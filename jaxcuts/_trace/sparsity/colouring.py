@@ -21,6 +21,8 @@ from .rules import NoPattern
 
 #: A dense column has at least this many times the entries of the average one.
 _DENSE_COLUMN = 8
+#: With no pattern, slopes are written out for at most this many variables.
+_MOST_DENSE = 10_000
 
 
 class TracedSlopes(SparseSlopes):
@@ -118,9 +120,14 @@ def sparse_slopes_of(
         return like
     try:
         found = detect(program)
-    except NoPattern:
+    except NoPattern as error:
         if strict:
             raise
+        if x.size > _MOST_DENSE:
+            raise ValueError(
+                f"A derivative in {x.size:,} variables is made dense by {error}, and is past the "
+                f"memory limit of {_MOST_DENSE:,} variables."
+            ) from None
         return slopes_of(function, x)
     colours = _colours(Pattern(sparse.vstack([each[:, : x.size] for each in found.matrices])))
     first_hub = int(colours.max()) + 1
