@@ -100,6 +100,30 @@ def test_no_promise_is_broken(case, dtype, traits):
     assert solve(case, make(case, traits, dtype)).objective.dtype == dtype
 
 
+@pytest.mark.parametrize(
+    ("family", "dtype", "seeds"),
+    [
+        # The flat direction of this programme hardly moves its last variable.
+        (planted.Programme(), "float64", [45]),
+        # A row of zeros stands among curved ones.
+        pytest.param(planted.Kinked(), "float64", [12, 15, 30], marks=pytest.mark.slow),
+        pytest.param(planted.Warped(), "float64", [12, 15, 30], marks=pytest.mark.slow),
+        # The duals at a vertex beside the optimum are all rounding.
+        pytest.param(planted.Kinked(8, False), "float32", [12, 67, 131], marks=pytest.mark.slow),
+    ],
+    ids=lambda value: value if isinstance(value, str) else type(value).__name__,
+)
+def test_awkward_problems_are_solved_with_no_false_derivative(family, dtype, seeds):
+    solve = jax.jit(lambda data, change: family.differentiate(data, change, throw=False))
+    for seed in seeds:
+        data = family.make(Traits.awkward(seed), dtype)
+        change, expected = family.motion(data, seed)
+        change = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), change)
+        slope, sol = jax.device_get(solve(data, change))
+        assert sol.success and family.faults(data, sol, 1e-6 if dtype == "float64" else 1e-4) == []
+        assert family.derivative_faults(data, sol, slope, expected) == []
+
+
 @pytest.mark.parametrize("case", DEFAULTS)
 @quick
 @given(traits=PLAIN)

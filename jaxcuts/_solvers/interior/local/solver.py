@@ -225,7 +225,8 @@ class LocalCuts(AbstractPathSolver[State]):
         shorter = (1 / jnp.maximum(step.length, _SHIFT_FALL**2) - 1) * decrement / planned.square
         following = jnp.where(small, 0, _SHIFT_FALL * shift)
         following = jnp.where(step.length < _CUT_SHORT, shift + shorter, following)
-        none, fall = [None] * len(model.terms), step.length * decrement
+        none: list[Array | None] = [None] * len(model.terms)
+        fall = step.length * decrement
         new = replace(
             state,
             point=step.point,
