@@ -28,6 +28,7 @@ nav:
       - choosing.md
       - kinks.md
       - sparsity.md
+      - nonconvex.md
       - results.md
       - derivatives.md
       - batching.md

@@ -27,8 +27,8 @@ _GIVE_POWER = 2 / 3
 _INDEFINITE_GIVE_POWER = 1 / 2
 #: A system is regular if its solutions have at most this relative error.
 _WORST_ERROR = 0.005
-#: A direction is looked into if the damping is about this share of its stiffness.
-_WEAK = 1e-3
+#: A direction is looked into if the springs' rounding is about this share of its stiffness.
+_WEAK = 1e-2
 _LEAST_REFINEMENTS, _MOST_REFINEMENTS = 2, 8
 #: Ties are unmet if they miss by this many times the rounding of x, and the error of the step.
 _ROUNDING_UNITS, _ERROR_UNITS = 1, 8
@@ -182,7 +182,9 @@ class TiedSystem:
         """
         pattern = np.sin(np.arange(1, len(self.metric) + 1)).astype(self.metric.dtype)
         step = self.factor.solve(self.damping * pattern * lax.rsqrt(self.metric))
-        return step, ~(self.length(step) < _WEAK)
+        # Beside the metric, that rounding is ε / give, and the damping is `give`.
+        rounding = float(jnp.finfo(step.dtype).eps) / self.give**2
+        return step, ~(rounding * self.length(step) < _WEAK)
 
     def is_singular(self) -> Bool[Array, ""]:
         """Whether it fails to find a known step again, for a flat direction or for rounding."""

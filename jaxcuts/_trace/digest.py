@@ -53,8 +53,8 @@ def digest(function: Callable[[Array], PyTree], x: Array) -> UInt32[Array, " 2"]
     state = jnp.asarray(_hashed(HOST_NAME.sub("", text)))
     if names := HOST_NAME.findall(text):
         # These differ from one process to the next. As constants, they would defeat JAX's cache.
-        words = _hashed("".join(names))
-        state ^= jax.pure_callback(lambda: words, jax.ShapeDtypeStruct((2,), np.uint32))
+        named = _hashed("".join(names))
+        state ^= jax.pure_callback(lambda: named, jax.ShapeDtypeStruct((2,), np.uint32))
     for constant in _constants(program):
         words = _words(constant)
         places = _scramble(state[:, None] + jnp.arange(words.size, dtype=jnp.uint32)[None])

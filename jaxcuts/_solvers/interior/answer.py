@@ -15,10 +15,11 @@ from ..._numerics.control import select
 from ..._numerics.devices import barrier
 from ..._terms.term import Mask
 from .certificate import Scales, by_kind, certify
+from .cold import exact_point
 from .derivative import ActiveSet, Centre
 from .model import Model, Point
 from .polish import Faces, faces_at, polish
-from .start import Memory, exact_point
+from .start import Memory
 
 
 def _evidence(model: Model, faces: Faces, point: Point, scales: Scales, report: Report) -> Any:

@@ -24,15 +24,18 @@ from .answer import completed
 from .base import AbstractPathSolver
 from .build import Modelled
 from .certificate import Scales, certify, measured
+from .cold import Survey, exact_point, first_scales
 from .model import Model, Point
 from .polish import fixed_by
 from .programme import Stack
-from .start import Memory, Survey, earlier_duals, exact_point, first_scales, fitting
+from .start import Memory, earlier_duals, fitting
 
 #: The pivots that are allowed, for each slot of the working set.
 _PIVOTS = 5
 #: A multiplier of a warm start is at its limit if it is within this share of the largest.
 _NEAR_LIMIT = 1e-4
+#: The function is evaluated at the start, at the centre, and before and after the correction.
+_EVALUATIONS = 4
 #: A sign is clear if it exceeds this many times its estimated error.
 _CLEAR = 4
 #: The inverses may have lost the digits beyond the precision to this power.
@@ -267,10 +270,6 @@ class Exchange(AbstractPathSolver[State]):
             reach=jnp.zeros_like(point.value),
         )
         return measured(self, scales, model, point, frame.slopes, frame.hessian, steep)
-
-
-#: The function is evaluated at the start, at the centre, and before and after the correction.
-_EVALUATIONS = 4
 
 
 def _above_level(values: Values, pieces: Values, inside: Bool[Array, " rows"]) -> Values:

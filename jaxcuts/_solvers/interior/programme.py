@@ -123,7 +123,7 @@ class Stack(NamedTuple):
         duals = self.split(multipliers)[:-1]
         for k, weight in enumerate(self._weights()):
             share = jnp.where(weight > 0, duals[k] / jnp.where(weight > 0, weight, 1), 0)
-            duals[k] = jnp.stack([share, 1 - share])
+            duals[k] = jnp.clip(jnp.stack([share, 1 - share]), 0, 1)
         return duals
 
     def active(self, held: Bool[Array, " rows"], duals: Sequence[Array]) -> tuple[Mask, ...]:

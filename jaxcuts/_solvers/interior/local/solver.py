@@ -28,11 +28,11 @@ from ..answer import completed
 from ..base import AbstractPathSolver
 from ..build import model_of
 from ..certificate import Scales, has_negative_weight, leftover, measure, standing
+from ..cold import Survey, exact_point, first_scales, interior_point
 from ..direction import indicated
 from ..model import Model, Point, beside, extent
 from ..newton import System
 from ..polish import faces_at, polish
-from ..start import Survey, exact_point, first_scales, interior_point
 from .elastic import Elastic, Prices, ThroughPenalty, own_duals, violations
 from .inertia import shifted, way_down
 from .merit import Merit, Plan, plan

@@ -1,0 +1,274 @@
+"""A first iterate that is well inside, and at the scale of the problem."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from ..._core.report import Scalar, Vector
+from ..._core.solver import AbstractSolver
+from ..._numerics.box import downhill_room, inside
+from ..._numerics.control import finite
+from ..._numerics.slopes import Rows, Slopes
+from ..._terms.inequality import Inequality
+from ..._terms.term import Groups, Variables, inner, spread, total
+from .certificate import (
+    Scales,
+    constraint_slopes,
+    magnitudes,
+    violations,
+)
+from .model import Levels, Model, Point, extent, has_weight, kinks_of
+
+#: The slopes of kinks cancel at the start, so the barrier is at least this share of them.
+_KINK_SHARE = 0.1
+#: Margins are cut by this factor until curvature no longer magnifies them by more than it.
+_MARGIN_CUT, _MOST_CUTS = 4, 30
+#: A row with no slope is given this share of its tolerance as room.
+_RELIEF = 1e-3
+
+
+class Survey(NamedTuple):
+    """A point with exact levels and no slack, and how steep each term's rows are there."""
+
+    point: Point
+    slopes: tuple[Slopes, ...]
+
+    def norms(self, k: int) -> Rows:
+        """The length of the gradient of each of a term's rows."""
+        return finite(jnp.sqrt(self.slopes[k].row_squares(jnp.ones_like(self.point.x))))
+
+
+def finite_norm(vector: Vector) -> Scalar:
+    largest = jnp.max(jnp.abs(finite(vector)))
+    return largest * jnp.linalg.norm(finite(vector) / jnp.where(largest > 0, largest, 1))
+
+
+def exact_point(model: Model, x: Vector, duals: Sequence[Array | None]) -> Point:
+    """The point whose levels are the kinks' values. A dual that is `None` is an even one."""
+
+    def place(k: int, arguments: PyTree) -> tuple[Groups, Variables]:
+        term, dual = model.terms[k], duals[k]
+        dual = term.even_dual() if dual is None else dual
+        return term.value(arguments), Variables(jnp.zeros_like(dual), dual)
+
+    return model.point(x, place)[0]
+
+
+def first_scales(solver: AbstractSolver, model: Model, survey: Survey) -> Scales:
+    """What is known before any Newton system: the scale of each constraint."""
+    x, zero = survey.point.x, jnp.zeros_like(survey.point.value)
+    constraints = [each.entrywise(finite) for each in constraint_slopes(model, survey.slopes)]
+    changes = magnitudes(constraints, jnp.maximum(1, jnp.abs(x)))
+    # A row with no slope has no scale of its own: its value may be the rounding of a zero.
+    sizes = jnp.where(
+        changes > 0, changes + finite(jnp.abs(violations(model, x, survey.point.rows))), 1
+    )
+    return Scales(
+        start=survey.point.objective,
+        unit_step=zero,
+        size=zero,
+        magnitude=zero,
+        value=zero,
+        steep=jnp.zeros_like(x),
+        terms=jnp.zeros_like(x),
+        reach=zero + jnp.inf,
+        sensitivity=magnitudes(constraints, x),
+        allowance=solver.feasibility_tolerance(sizes),
+    )
+
+
+def without_empty_rows(model: Model, survey: Survey, scales: Scales) -> Model:
+    """The model without the inequalities that have no slope and that hold within the tolerance.
+
+    Such a row is at its least, so it leaves no interior. If it may be curved it is only relaxed.
+    """
+    k, rows = model.inequality, survey.point.rows
+    if k is None or rows is None:
+        return model
+    allowance = scales.allowance[: len(rows)]
+    empty = (survey.norms(k) == 0) & (rows <= allowance)
+    if model.slopes[k] is None:
+        relief = jnp.where(empty, jnp.maximum(rows + _RELIEF * allowance, 0), 0)
+        term = replace(model.terms[k], relief=relief)
+    else:
+        term = Inequality.of(jnp.where(empty, -jnp.inf, rows))
+    return replace(model, terms=(*model.terms[:k], term, *model.terms[k + 1 :]))
+
+
+def _geometric_mean(distances: Array, counted: Array) -> Scalar:
+    """It ignores the odd huge limit that stands for none."""
+    logs = jnp.log(jnp.where(counted, distances, 1))
+    return jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(counted.astype(logs.dtype)), 1))
+
+
+def _descent(model: Model, point: Point) -> Vector:
+    """How far each variable of a quadratic could fall by itself, or inf if it has no such limit."""
+    problem, slope = model.problem, point.slope
+    room = downhill_room(slope, point.x, problem.lower, problem.upper)
+    if model.hessian is not None:
+        curved = jnp.abs(slope / model.hessian.diagonal())
+        room = jnp.where(room < jnp.inf, jnp.fmin(room, curved), room)
+    return jnp.where(slope == 0, jnp.inf, room)
+
+
+def typical_length(model: Model, survey: Survey) -> Scalar:
+    """How far x may have to move: its own size, or the typical distance of the constraints.
+
+    From a start that is small beside the answer, every step would be cut short.
+    """
+    x, rows = survey.point.x, survey.point.rows
+    constraints = constraint_slopes(model, survey.slopes)
+    if not constraints:
+        return extent(x)
+    norms = jnp.sqrt(jnp.concatenate([each.row_squares(jnp.ones_like(x)) for each in constraints]))
+    values = finite(violations(model, x, rows)) / jnp.where(norms > 0, norms, jnp.inf)
+    # A linear objective runs on until it meets a constraint. Another may stop at any time.
+    distances = jnp.abs(values) if model.structure.affine else values
+    typical = _geometric_mean(distances, distances > extent(x))
+    if model.structure.quadratic and model.bounds is not None and len(model.terms) == 1:
+        # With bounds alone in its way, the objective leads x as far as those.
+        descent = _descent(model, survey.point)
+        typical = jnp.maximum(
+            typical, _geometric_mean(descent, (descent > extent(x)) & (descent < jnp.inf))
+        )
+    return jnp.clip(typical, extent(x), extent(x) * float(jnp.finfo(x.dtype).eps) ** -0.5)
+
+
+def _inner_degree(model: Model, first: int, last: int) -> Scalar | float:
+    return sum((jnp.sum(term.degree) for term in model.terms[first:last]), 0.0)
+
+
+def _weights(model: Model, point: Point, duals: Sequence[Array]) -> Levels:
+    """The kinks' weights under other duals."""
+    return jax.grad(lambda t: model.total(model.linked(point.x, t, duals), duals))(point.levels)
+
+
+def _centred(
+    model: Model,
+    x: Vector,
+    barrier: Scalar,
+    margins: Sequence[Groups],
+    earlier: Sequence[Array] | None,
+    outer: Callable[[int, PyTree], tuple[Groups, Variables]],
+) -> Point:
+    """The point with these margins above the kinks. `outer` places the constraints."""
+
+    def place(k: int, arguments: PyTree) -> tuple[Groups, Variables]:
+        if k in (model.inequality, model.bounds):
+            return outer(k, arguments)
+        term = model.terms[k]
+        level, variables = term.start(arguments, margins[k])
+        if earlier is None:
+            return level, variables
+        # Each dual gains about barrier / slack, and stays feasible.
+        share = spread(
+            margins[k] / (margins[k] + inner(variables.dual, variables.slack)), earlier[k]
+        )
+        dual = (1 - share) * earlier[k] + share * variables.dual
+        return level, term.with_dual(variables, dual)
+
+    return model.point(x, place)[0]
+
+
+def _margins(
+    model: Model, survey: Survey, weights: Levels, barrier: Scalar, length: Scalar
+) -> list[Groups]:
+    """For each kink and the maximum, the margin at which dual × slack is about `barrier`."""
+    margins = []
+    for k, weight in enumerate(weights):
+        margin = barrier * model.terms[k].degree / jnp.where(has_weight(weight), weight, 0)
+        natural = total(survey.norms(k)) * length
+        natural = jnp.where(natural > 0, natural, 1)
+        # A weight that grows with its level says little about the margin.
+        usable = has_weight(weight) & ((margin < natural) | (not model.structure.curved))
+        margins.append(jnp.where(usable, margin, natural))
+    if model.top is not None:
+        margins.append(barrier * model.terms[model.top].degree)
+    return margins
+
+
+def _tamed(model: Model, x: Vector, margins: list[Groups], duals: Sequence, gap: Scalar) -> list:
+    """The margins, cut until a function such as exp makes no more of them than the gap."""
+
+    def total_at(share: Scalar) -> Scalar:
+        swept = model.sweep(x, lambda k, at: model.terms[k].value(at) + share * margins[k])
+        return model.total(swept, duals)
+
+    least = jnp.asarray(float(_MARGIN_CUT) ** -_MOST_CUTS, x.dtype)
+    limit = total_at(0 * least) + _MARGIN_CUT * gap
+    share = lax.while_loop(
+        lambda share: ~(total_at(share) <= limit) & (share > least) & jnp.isfinite(limit),
+        lambda share: share / _MARGIN_CUT,
+        jnp.ones_like(least),
+    )
+    return [share * each if k < model.kinks else each for k, each in enumerate(margins)]
+
+
+def interior_point(
+    model: Model,
+    survey: Survey,
+    x: Vector,
+    barrier: Scalar,
+    length: Scalar,
+    earlier: Sequence[Array] | None = None,
+) -> Point:
+    """A point at which every dual × slack is about `barrier`, or more for an `earlier` dual."""
+    point, k = survey.point, model.inequality
+    duals, weights, room = list(point.duals), point.weights, None
+    kinks = len(kinks_of(model.problem.fn))
+    if k is not None and point.rows is not None:
+        room = survey.norms(k) * length
+        if earlier is not None:
+            room = jnp.minimum(room, barrier / earlier[k])
+        variables = model.terms[k].start(model.terms[k].masked(point.rows), room)[1]
+        # The kinks within a row share its slack, and each needs the barrier.
+        crowd = 1 + _inner_degree(model, kinks, model.kinks) / len(room)
+        room, duals[k] = variables.slack, jnp.maximum(duals[k], crowd * barrier * variables.dual)
+        if kinks < model.kinks:
+            weights = _weights(model, point, duals)
+    margins = _margins(model, survey, weights, barrier, length)
+    if model.structure.curved:
+        margins = _tamed(
+            model, x, margins, duals, barrier * (1 + _inner_degree(model, 0, model.kinks))
+        )
+
+    def outer(j: int, arguments: PyTree) -> tuple[Groups, Variables]:
+        level, variables = model.terms[j].start(arguments, room)  # pyright: ignore
+        dual = duals[j] if j == k else jnp.maximum(duals[j], barrier * variables.dual)
+        return level, variables._replace(dual=dual)
+
+    return _centred(model, x, barrier, margins, earlier, outer)
+
+
+def cold_point(model: Model, survey: Survey, length: Scalar) -> tuple[Point, Scalar]:
+    """A point whose barrier is large beside the gap over `length`, and that barrier."""
+    point, problem = survey.point, model.problem
+    x, eps = point.x, float(jnp.finfo(point.x.dtype).eps)
+    # Any number of kinks may lie in the way, so with them every variable counts in full.
+    gap = (
+        jnp.sum(jnp.abs(finite(point.slope))) if model.lifted else finite_norm(point.slope)
+    ) * length
+    if model.hessian is not None:
+        gap += jnp.max(model.hessian.diagonal()) * (length - extent(x)) ** 2
+    gap = jnp.fmax(
+        jnp.fmax(gap, point.objective - point.value), eps**0.5 * jnp.abs(point.objective)
+    )
+    degree = _inner_degree(model, 0, len(kinks_of(problem.fn)))
+    degree += 0 if model.top is None else jnp.sum(model.terms[model.top].degree)
+    barrier = gap / jnp.maximum(degree, 1)
+    for k, weight in enumerate(point.weights):
+        steepness = jnp.mean(weight * total(survey.norms(k)) / model.terms[k].degree)
+        barrier = jnp.maximum(barrier, _KINK_SHARE * steepness * length)
+    barrier = jnp.where(barrier > 0, barrier, 1 / jnp.maximum(degree, 1))
+    if model.structure.quadratic:
+        # As in Mehrotra's start, the bounds leave room for the move that the constraints demand.
+        room = jnp.where(length > extent(x), length, 0)
+        if problem.equality is not None:
+            room = jnp.maximum(room, jnp.mean(jnp.abs(model.kkt.repair(problem.equality(x)))))
+        x = inside(x, problem.lower, problem.upper, jnp.minimum(room, length))
+    return interior_point(model, survey, x, barrier, length), barrier
