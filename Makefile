@@ -22,7 +22,7 @@ test-leaks: $(VENV)/test/ready
 
 # Without the CPU rewrite, which is the code that an accelerator gets.
 test-plain: $(VENV)/test/ready
-	JAXCUTS_CPU_KERNELS=0 $(PYTEST) $(CORE)
+	JAXCUTS_CPU_KERNELS=0 $(PYTEST) --dist load $(CORE)
 
 lint: $(VENV)/lint/ready
 	$(VENV)/lint/bin/ruff check .

@@ -14,7 +14,7 @@ POINTS = np.array([[-1.0, 0.0], [1.0, 0.0], [0.0, 0.5], [0.3, -0.9]])
 
 
 def distances(x, points):
-    return ball(jnp.stack([x["a"], x["b"]]), points)
+    return ball(jnp.stack([x["a"], x["b"]]), points) * np.array([1, 1, 0.9, 0.9])
 
 
 @pytest.fixture(scope="module")
