@@ -125,7 +125,7 @@ def main():
                     rows[name] = layers.measure(name, dtype, count, wanted)
                 else:
                     rows[name] = minimax.measure(pool, name, dtype, count, wanted)
-                print(dtype, count, name, times(speed_up(rows[name].solves)), flush=True)
+                print(dtype, count, name, rows[name], flush=True)
     print(text := report(results, first))
     if arguments.write:
         write_section("benchmarks.md", "batched", text)

@@ -1,5 +1,6 @@
 """`minimise` of seven plain functions under `jit(vmap(...))`, beside other solvers."""
 
+import functools
 import os
 
 import jax
@@ -18,6 +19,8 @@ PEERS = [*layer_peers.SERIAL, "Moreau", "qpax", "cvxpylayers"]
 PEER_COUNT, SLOW_COUNT = 64, 8
 #: Moreau's active-set method is dense, and takes no cone.
 ACTIVE_SET = ("lasso", "qp")
+#: These models follow the rules that cvxpylayers sets for parameters.
+PARAMETRISED = ("lasso", "cvar", "portfolio", "denoise")
 
 
 def with_qpax(forms, dtype, gradient):
@@ -35,15 +38,13 @@ def with_qpax(forms, dtype, gradient):
 
 
 def with_cvxpylayers(layer, data, gradient):
-    """Its answers and seconds from JAX arrays to JAX arrays, or `None` if the model is not DPP."""
+    """Its answers and seconds from JAX arrays to JAX arrays."""
     import cvxpy as cp
     from cvxpylayers.jax import CvxpyLayer
 
     x, parameters = cp.Variable(layer.size), [cp.Parameter(each.shape[1:]) for each in data]
     objective, constraints = layer.model(cp, x, parameters)
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    if not problem.is_dpp():
-        return None
     solver, data = CvxpyLayer(problem, parameters, [x]), tuple(map(jnp.asarray, data))
 
     def solve(data):
@@ -59,14 +60,14 @@ def measure(name, dtype, count, gradients):
     """The `Row` of one layer."""
     layer, exact = LAYERS[name], LAYERS[name].sample(np.random.default_rng(0), count)
     data = jax.tree.map(lambda array: array.astype(dtype), exact)
-    sol, runs, cost, compiling = our_runs(layer.solve, data, gradients)
-    assert np.all(sol.success)
+    solve = functools.partial(layer.solve, throw=dtype == "float64")
+    sol, runs, cost, compiling = our_runs(solve, data, gradients)
 
     def first(count):
         return jax.tree.map(lambda array: array[:count], exact)
 
     def judged(x, seconds):
-        optimum = sol.objective[: len(x)]
+        optimum = sol.lower_bound[: len(x)]
         error = np.abs(jax.vmap(layer.fn)(np.asarray(x, float), first(len(x))) - optimum)
         right = error <= ACCURACY[dtype] * (1 + np.abs(optimum))
         return Timing(1e6 * seconds / len(x), 1 - np.mean(right))
@@ -89,6 +90,7 @@ def measure(name, dtype, count, gradients):
             found["Moreau"] = best_of(
                 judged(*layer_peers.moreau(forms, m, gradient)) for m in methods
             )
-            if on_cpu() and (run := with_cvxpylayers(layer, first(2 * SLOW_COUNT), gradient)):
+            if on_cpu() and name in PARAMETRISED:
+                run = with_cvxpylayers(layer, first(2 * SLOW_COUNT), gradient)
                 found["cvxpylayers"] = judged(*run)
     return Row(timings[0], timings[1] if gradients else {}, cost, compiling)

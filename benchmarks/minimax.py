@@ -19,8 +19,10 @@ PEER_COUNT = 256
 
 
 def ours(name, dtype):
-    workload = WORKLOADS[name]
-    return lambda data: jc.minimax(workload.pieces, jnp.zeros(workload.size, dtype), data)
+    workload, throw = WORKLOADS[name], dtype == "float64"
+    return lambda data: jc.minimax(
+        workload.pieces, jnp.zeros(workload.size, dtype), data, throw=throw
+    )
 
 
 def with_qpax(dtype):

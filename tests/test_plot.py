@@ -51,7 +51,8 @@ def test_a_cut_touches_the_level_set_and_shades_the_side_without_the_answer(sol)
     assert ax.patches[0].get_path().contains_point((3.5, 1))
     assert not ax.patches[0].get_path().contains_point((0, 0))
     level, ring = ax.collections[0].levels[3], ax.collections[0].get_paths()[3].vertices
-    np.testing.assert_allclose([ball(x, POINTS).max() for x in ring[::20]], level, rtol=0.01)
+    values = [distances({"a": a, "b": b}, POINTS).max() for a, b in ring[::20]]
+    np.testing.assert_allclose(values, level, rtol=0.01)
 
 
 def test_mistakes_are_named(sol):
