@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .band import BandFactor, factorise_band
 from .bordered import Bordered, Root, SparseSum
 from .control import only_if
-from .kkt import FLAT_PIVOT, NOISE_UNITS, SOUND_PIVOT, DenseKKT, Factor, KKTSolver
+from .kkt import FLAT_PIVOT, NOISE_UNITS, SOUND_PIVOT, DenseKKT, Doubt, Factor, KKTSolver, no_doubt
 from .projection import Projection, self_adjoint
 from .slopes import DiagonalSlopes, Rows, Slopes, Vector
 from .sparse import SparseSlopes
@@ -255,10 +255,11 @@ class BandedKKT(KKTSolver):
         damping: Vector,
         rounding: Vector,
         running: Bool[Array, ""],
+        doubt: Doubt = no_doubt,
     ) -> Factor:
         known = all(isinstance(root, SparseSlopes | DiagonalSlopes) for root in roots)
         if not (known and isinstance(hessian, SparseSlopes | None)):
-            return self._dense().factor(hessian, roots, damping, rounding, running)
+            return self._dense().factor(hessian, roots, damping, rounding, running, doubt)
         size, eps = len(damping), float(jnp.finfo(damping.dtype).eps)
         diagonal = sum((r.squares() for r in roots if isinstance(r, DiagonalSlopes)), damping)
         own = [Root(root) for root in roots if isinstance(root, SparseSlopes)]
@@ -286,8 +287,8 @@ class BandedKKT(KKTSolver):
         unsound = (last.shift > 0) | jnp.any(pivots <= SOUND_PIVOT * size**0.5 * eps * sizes)
         # With a border, the band alone may be indefinite where K is not.
         convex = last.curved | total.has_border
-        return BandedFactor(
-            ill_conditioned=running & unsound,
+        factor = BandedFactor(
+            ill_conditioned=unsound,
             flat=(last.shift > 0) | jnp.any(pivots < FLAT_PIVOT * (damping + eps * sizes)),
             convex=convex,
             matrix=matrix,
@@ -297,3 +298,4 @@ class BandedKKT(KKTSolver):
             diagonal=diagonal + jnp.where(convex, 0, above),
             iterates=True,
         )
+        return replace(factor, ill_conditioned=running & (unsound | doubt(factor.shifted().solve)))

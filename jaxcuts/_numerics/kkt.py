@@ -1,7 +1,8 @@
 """The linear algebra of Newton's equations, for a step and for a derivative alike."""
 
 import abc
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import equinox as eqx
@@ -21,6 +22,14 @@ NOISE_UNITS = 2.0
 FLAT_PIVOT = 100.0
 #: Relative to the diagonal, the least shift that the QR factorisation can resolve: ε to this power.
 _LEAST_SHIFT_POWER = 1.75
+
+#: Given a solver for K, whether its solutions hint that K is ill-conditioned.
+Doubt = Callable[[Callable[[Vector], Vector]], Bool[Array, ""]]
+
+
+def no_doubt(solve: Callable[[Vector], Vector]) -> Bool[Array, ""]:
+    """Leave the verdict to the pivots."""
+    return jnp.asarray(False)
 
 
 class Factor(eqx.Module):
@@ -90,6 +99,7 @@ class KKTSolver(eqx.Module):
         damping: Vector,
         rounding: Vector,
         running: Bool[Array, ""],
+        doubt: Doubt = no_doubt,
     ) -> Factor:
         """Factorise K.
 
@@ -99,6 +109,8 @@ class KKTSolver(eqx.Module):
             damping: the diagonal to add.
             rounding: the part of the damping that makes up for the rounding error of H.
             running: if false, the result is not used, and no rare branch is taken for it.
+            doubt: a second test, for the pivots can miss a weak direction: one is small only if
+                its own variable moves much along there.
         """
 
 
@@ -109,9 +121,7 @@ class DenseFactor(Factor):
     upper: Square
 
     def solve(self, force: Vector) -> Vector:
-        step = cho_solve(self.upper, self.solver.restricted(force[None, :])[0])
-        elimination = self.solver.elimination
-        return step if elimination is None else elimination.step(step)
+        return self.solver.solved(self.upper, force)
 
     def shifted(self) -> "DenseFactor":
         upper = jnp.triu(self.upper)
@@ -163,6 +173,11 @@ class DenseKKT(KKTSolver):
             return self.elimination.restricted(rows)
         return rows if self.free is None else jnp.where(self.free[None, :], rows, 0)
 
+    def solved(self, upper: Square, force: Vector) -> Vector:
+        """The step that balances `force`, from a root of K."""
+        step = cho_solve(upper, self.restricted(force[None, :])[0])
+        return step if self.elimination is None else self.elimination.step(step)
+
     def _reduced(self, matrix: Square) -> Square:
         """A quadratic form, likewise."""
         if self.elimination is not None:
@@ -177,6 +192,7 @@ class DenseKKT(KKTSolver):
         damping: Vector,
         rounding: Vector,
         running: Bool[Array, ""],
+        doubt: Doubt = no_doubt,
     ) -> DenseFactor:
         size, dtype = len(damping), damping.dtype
         eps, identity = float(jnp.finfo(dtype).eps), jnp.eye(size, dtype=dtype)
@@ -199,10 +215,11 @@ class DenseKKT(KKTSolver):
             noise = NOISE_UNITS * size**0.5 * eps * total
             upper = upper_factor(matrix + identity * noise[None, :])
             flat = jnp.any(diagonal_of(upper) ** 2 < FLAT_PIVOT * (damping + noise))
-            return DenseFactor(flat, flat, jnp.isfinite(upper[-1, -1]), solver=self, upper=upper)
+            weak = flat | doubt(functools.partial(self.solved, upper))
+            return DenseFactor(weak, flat, jnp.isfinite(upper[-1, -1]), solver=self, upper=upper)
         upper = upper_factor(matrix)
         sound = diagonal_of(upper) ** 2 > SOUND_PIVOT * size**0.5 * eps * total
-        ill_conditioned = running & ~jnp.all(sound)
+        ill_conditioned = running & (~jnp.all(sound) | doubt(functools.partial(self.solved, upper)))
 
         def by_qr(_: tuple[Square, Array]) -> tuple[Square, Array]:
             # The roots are stacked and never multiplied out, which doubles the digits that survive.

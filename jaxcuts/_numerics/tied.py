@@ -6,7 +6,7 @@ Each tie becomes a stiff spring, so that any `KKTSolver` can factorise H + CᵀW
 removes what the springs give. Repeated ties share their force, and a flat direction gets no step.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ _GIVE_POWER = 2 / 3
 _INDEFINITE_GIVE_POWER = 1 / 2
 #: A system is regular if its solutions have at most this relative error.
 _WORST_ERROR = 0.005
-#: A direction is looked into if the springs' rounding is about this share of its stiffness.
+#: A system is ill-conditioned if the springs' rounding is about this share of some stiffness.
 _WEAK = 1e-2
 _LEAST_REFINEMENTS, _MOST_REFINEMENTS = 2, 8
 #: Ties are unmet if they miss by this many times the rounding of x, and the error of the step.
@@ -41,6 +41,12 @@ class Tied(NamedTuple):
     multipliers: list[Rows]
     forces: list[Rows]
     error: Scalar
+
+
+def _weakest(solve: Callable[[Vector], Vector], metric: Vector) -> Vector:
+    """A step of inverse iteration, which leans towards the direction of least stiffness."""
+    pattern = np.sin(np.arange(1, len(metric) + 1)).astype(metric.dtype)
+    return solve(pattern * jnp.sqrt(metric))
 
 
 @dataclass(frozen=True)
@@ -85,7 +91,13 @@ class TiedSystem:
             stiffness.append(jnp.where(squares > 0, 1 / (give * squares), 0))
         roots = [block.scaled(jnp.sqrt(each)) for block, each in zip(ties, stiffness, strict=True)]
         damping = give * sloped + len(steep) * jnp.finfo(steep.dtype).eps * curvature
-        factor = kkt.factor(hessian, roots, damping, damping, running)
+
+        def is_weak(solve: Callable[[Vector], Vector]) -> Bool[Array, ""]:
+            # Beside the metric, the springs' rounding is ε / give.
+            rounding = float(jnp.finfo(steep.dtype).eps) / give
+            return ~(rounding * jnp.sqrt(metric @ _weakest(solve, metric) ** 2) < _WEAK)
+
+        factor = kkt.factor(hessian, roots, damping, damping, running, is_weak)
         return cls(hessian, ties, metric, damping, stiffness, factor, give)
 
     def length(self, step: Vector) -> Scalar:
@@ -175,22 +187,11 @@ class TiedSystem:
         _, step, multipliers, _, _ = lax.while_loop(lambda carry: carry[3], attempt, first)
         return only_if(flat, self._without_flat, step), multipliers
 
-    def _weakest(self) -> tuple[Vector, Bool[Array, ""]]:
-        """A step of inverse iteration, and whether it hints at a direction of little stiffness.
-
-        The pivots would not do: one is small only if its own variable moves much along there.
-        """
-        pattern = np.sin(np.arange(1, len(self.metric) + 1)).astype(self.metric.dtype)
-        step = self.factor.solve(self.damping * pattern * lax.rsqrt(self.metric))
-        # Beside the metric, that rounding is ε / give, and the damping is `give`.
-        rounding = float(jnp.finfo(step.dtype).eps) / self.give**2
-        return step, ~(rounding * self.length(step) < _WEAK)
-
     def is_singular(self) -> Bool[Array, ""]:
         """Whether it fails to find a known step again, for a flat direction or for rounding."""
-        known, weak = self._weakest()
 
         def trial(_: Array) -> Bool[Array, ""]:
+            known = _weakest(self.factor.solve, self.metric)
             slope = jnp.zeros_like(known) if self.hessian is None else -self.hessian.along(known)
             size = self.length(known)
             found = self.solve(slope, [-block.along(known) for block in self.ties], None, size)
@@ -199,13 +200,13 @@ class TiedSystem:
             error = self.length(found.step - known) + self.length(blurred)
             return ~(error <= _WORST_ERROR * size)
 
-        return only_if(weak | self.factor.ill_conditioned, trial, jnp.asarray(False))
+        return only_if(self.factor.ill_conditioned, trial, jnp.asarray(False))
 
     def is_flat(self) -> Bool[Array, ""]:
         """Whether in some direction the damping is most of the stiffness."""
-        once, weak = self._weakest()
 
         def power_method(_: Array) -> Bool[Array, ""]:
+            once = _weakest(self.factor.solve, self.metric)
             return self.length(self.factor.solve(self.damping * once)) > self.length(once) / 2
 
-        return only_if(weak, power_method, jnp.asarray(False))
+        return only_if(self.factor.ill_conditioned, power_method, jnp.asarray(False))

@@ -157,9 +157,13 @@ class _LargestScaling(Scaling):
         grown = spread(growth, unit) * self.dual_unit
         known = share[1] * first - share[0] * second
         held = inner(unit, known + share[0] * grown + self.series * rise) - self.count * growth
-        threshold = held / inner(unit, self.series * unit)
+        stiffness = inner(unit, self.series * unit)
+        threshold = held / stiffness
         gap = unit * spread(threshold, unit) - rise
         common, passed = self.inverse * (first + second - grown), known - self.series * gap
+        # A stiff branch magnifies the threshold's rounding, and the duals would lose their sum.
+        excess = inner(unit, share[0] * grown + passed) - self.count * growth
+        passed -= self.series * unit * spread(excess / stiffness, unit)
         slack = [common + share[1] * gap, common - share[0] * gap]
         dual = [share[0] * grown + passed, share[1] * grown - passed]
         change = Variables(

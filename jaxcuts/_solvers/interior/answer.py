@@ -66,7 +66,8 @@ def finished(
     problem = model.problem
     at_centre = jnp.asarray(False) if problem.smoothing is None else problem.smoothing > 0
     wanted = is_any(report.result, RESULTS.success, RESULTS.stalled) & ~at_centre
-    found = polish(model, point, active, scales, wanted)
+    stalled = report.result == RESULTS.stalled
+    found = polish(model, point, active, scales, wanted, stalled)
     faces = faces_at(model, point, found.x, found.duals, found.active)
     # Signs within rounding of zero were accepted, and the faces make those duals feasible.
     exact = exact_point(model, found.exact, [face.dual for face in faces.faces])
@@ -78,9 +79,7 @@ def finished(
     new, guarded, accepted = barrier((new, guarded, found.verified & solved & ~guarded))
 
     # `max_steps` hands the verdict on a solve that had stalled back to the loop.
-    result = RESULTS.where(
-        accepted & (report.result == RESULTS.stalled), RESULTS.max_steps, report.result
-    )
+    result = RESULTS.where(accepted & stalled, RESULTS.max_steps, report.result)
     new = replace(new, oracle_calls=report.oracle_calls, newton_steps=report.newton_steps)
     best = select(accepted, new, report)
     duals, chosen = select(found.verified, (exact.duals, found.active), (point.duals, active))

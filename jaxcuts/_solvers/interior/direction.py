@@ -21,7 +21,7 @@ _BOUNDARY_SHARES = 1e-4, 1e-2
 _SHORT_STEP = 0.1
 #: The share of the gap that a cautious step aims at.
 _CAUTIOUS_CENTRING = 0.3
-#: The gap is not aimed below this share of what curvature adds to the pieces along the predictor.
+#: The gap is not aimed below this share of what curvature and damping add along the predictor.
 #: Were the barrier to outrun the descent, the iterate would jam.
 _CURVATURE_SHARE = 0.2
 #: Within this factor of the smoothed centre's gap, a step aims straight at that centre.
@@ -153,6 +153,7 @@ def predict_and_correct(
         bends, common, uneven = bend(system, predictor)
         bends = jax.tree.map(lambda each: jnp.where(uneven < gap, second_order * each, 0), bends)
         known = plus(known, bends)
+        common += system.damping @ predictor.step**2
         target = jnp.maximum(target, jnp.minimum(_CURVATURE_SHARE * common, gap))
     barrier = target / degree
     if smoothing is not None:

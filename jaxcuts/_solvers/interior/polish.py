@@ -154,7 +154,7 @@ def fixed_by(ties: Slopes, values: Rows, x: Vector, otherwise: Vector) -> Vector
 
 
 def _round(
-    model: Model, point: Point, scales: Scales, running: Bool[Array, ""], old: Polished
+    model: Model, point: Point, scales: Scales, thorough: Array, running: Array, old: Polished
 ) -> Polished:
     """One Newton step on the face, and the changes to the guess that it calls for."""
     problem, x, eps = model.problem, old.x, float(jnp.finfo(old.x.dtype).eps)
@@ -224,16 +224,25 @@ def _round(
         active=active,
         length=jnp.where(wrong, jnp.inf, length),
         rounds=old.rounds + 1,
-        done=~wrong & (converged | stuck),
+        done=~wrong & (jnp.where(thorough, length <= eps ** (2 / 3), converged) | stuck),
         verified=~wrong & converged,
         regular=(_least(weighed, x) > eps ** (1 / 3)) & ~system.is_singular(),
     )
 
 
 def polish(
-    model: Model, point: Point, active: tuple[Mask, ...], scales: Scales, wanted: Bool[Array, ""]
+    model: Model,
+    point: Point,
+    active: tuple[Mask, ...],
+    scales: Scales,
+    wanted: Bool[Array, ""],
+    thorough: Bool[Array, ""],
 ) -> Polished:
-    """The solution on the active set, from an iterate and a guess. Unless `wanted`, that guess."""
+    """The solution on the active set, from an iterate and a guess. Unless `wanted`, that guess.
+
+    If `thorough`, the steps go on until only rounding is left of the slope. A solve that has
+    stalled needs that, since it has no certificate to keep.
+    """
 
     def go_on(found: Polished) -> Bool[Array, ""]:
         return wanted & ~found.done & (found.rounds < _MOST_ROUNDS)
@@ -242,5 +251,5 @@ def polish(
     length, rounds = jnp.full_like(point.value, jnp.inf), jnp.zeros((), jnp.int32)
     first = Polished(point.x, point.x, point.duals, active, length, rounds, no, no, no)
     return packed_while_loop(
-        go_on, lambda old: _round(model, point, scales, go_on(old), old), first
+        go_on, lambda old: _round(model, point, scales, thorough, go_on(old), old), first
     )

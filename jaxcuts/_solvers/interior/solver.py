@@ -124,7 +124,9 @@ def _least_gap(state: State, tolerance: Scalar, gap: Scalar) -> Scalar:
 def _next_trust(state: State, line: Line, step: Step, distance: Scalar) -> Scalar:
     eps, size = float(jnp.finfo(distance.dtype).eps), extent(step.point.x)
     cut = (step.length < _CUT_SHORT * line.longest) & jnp.isfinite(distance)
-    trust = jnp.where(cut, _TRUST_AFTER_CUT * step.length * distance, _TRUST_GROWTH * state.trust)
+    # The constraints may have moved x much further than the radius.
+    grown = _TRUST_GROWTH * jnp.fmax(state.trust, step.length * distance)
+    trust = jnp.where(cut, _TRUST_AFTER_CUT * step.length * distance, grown)
     return jnp.clip(trust, eps * size, size / eps)
 
 

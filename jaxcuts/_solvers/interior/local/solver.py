@@ -313,7 +313,8 @@ class LocalCuts(AbstractPathSolver[State]):
         model = state.model.on(Elastic.of(problem, point.x, constraints.prices))
         stalled = report.result == RESULTS.stalled
         wanted = is_any(report.result, RESULTS.success, RESULTS.stalled)
-        found = polish(model, point, state.active, scales, wanted & ~has_negative_weight(point))
+        wanted &= ~has_negative_weight(point)
+        found = polish(model, point, state.active, scales, wanted, stalled)
         faces = faces_at(model, point, found.x, found.duals, found.active)
         exact = exact_point(model, found.exact, [face.dual for face in faces.faces])
         new = replace(
