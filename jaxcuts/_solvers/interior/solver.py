@@ -1,7 +1,7 @@
 """The default solver: a predictor-corrector on the path of centres."""
 
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -63,6 +63,14 @@ class Streaks(eqx.Module):
         return jax.tree.map(lambda count, again: jnp.where(again, count + 1, 0), self, seen)
 
 
+class Iterate(NamedTuple):
+    """What the finish starts from. `active` is a predictor's guess of each term's active rows."""
+
+    point: Point
+    active: tuple[Mask, ...]
+    scales: Scales
+
+
 class State(eqx.Module):
     """The iterate and its report. Before the first step, that report is of the user's own point.
 
@@ -72,6 +80,7 @@ class State(eqx.Module):
         trust: the step is damped so that it is not much longer than this.
         length: the share of the last direction that was taken.
         active: the last predictor's guess of each term's active rows.
+        best: the iterate that last lowered the gap. Rounding can wreck those after it.
     """
 
     model: Model
@@ -82,6 +91,7 @@ class State(eqx.Module):
     trust: Scalar
     length: Scalar
     active: tuple[Mask, ...]
+    best: Iterate
     progress: Progress
     streaks: Streaks
     report: Report
@@ -172,7 +182,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
             (indefinite | wrong_sign.nonconvex, RESULTS.nonconvex),
             (wrong_sign.found, RESULTS.stalled),
         )
-        zero = jnp.zeros((), jnp.int32)
+        zero, active = jnp.zeros((), jnp.int32), tuple(term.no_rows() for term in model.terms)
         return State(
             model=model.on(None),
             origin=extent(x),
@@ -181,7 +191,8 @@ class PrimalDualCuts(AbstractPathSolver[State]):
             scales=scales,
             trust=extent(point.x) * (1 / eps if model.structure.quadratic else FIRST_TRUST),
             length=jnp.ones((), x.dtype),
-            active=tuple(term.no_rows() for term in model.terms),
+            active=active,
+            best=Iterate(point, active, scales),
             progress=Progress.start(x.dtype),
             streaks=Streaks(zero, zero, zero),
             report=replace(report, result=result, oracle_calls=zero + 1),
@@ -260,7 +271,9 @@ class PrimalDualCuts(AbstractPathSolver[State]):
             (progress.stalled(PATIENCE), RESULTS.stalled),
         )
         report = replace(report, result=result)
-        return replace(state, progress=progress, streaks=streaks, report=report)
+        worse = (progress.gap == state.progress.gap) & (progress.gap < jnp.inf)
+        best = select(worse, state.best, Iterate(state.point, state.active, scales))
+        return replace(state, best=best, progress=progress, streaks=streaks, report=report)
 
     def report(self, problem: Problem, state: State) -> Report:
         return state.report
@@ -268,8 +281,9 @@ class PrimalDualCuts(AbstractPathSolver[State]):
     def finish(self, problem: Problem, state: State, report: Report) -> Report:
         if problem.goal is not None:
             return report
-        model = state.model.on(problem)
-        return finished(self, model, state.point, state.active, state.scales, report)
+        last = Iterate(state.point, state.active, state.scales)
+        start = select(report.result == RESULTS.stalled, state.best, last)
+        return finished(self, state.model.on(problem), *start, report)
 
 
 class Unpolished(PrimalDualCuts):
