@@ -26,12 +26,16 @@ class Arc(Line):
 
     Without that correction, the merit would reject good steps along a curved valley. `allowed` is
     step · K step, the square of Newton's decrement.
+
+    Attributes:
+        reach: the length at which the correction is as long as the step. Its model ends there.
     """
 
     curve: Vector = eqx.field(kw_only=True)
+    reach: Scalar = eqx.field(kw_only=True)
 
     def offset(self, length: Scalar) -> Vector:
-        return length * (self.x + length * self.curve)
+        return length * (self.x + jnp.fmin(length, self.reach) * self.curve)
 
 
 class Plan(NamedTuple):
@@ -54,11 +58,11 @@ def plan(system: System, barrier: Scalar, force: Vector, noise: Scalar) -> Plan:
         curve = jnp.where(jnp.all(jnp.isfinite(curve)), curve, 0)
     primal, dual = lengths(model, point, direction, _BOUNDARY_SHARE, equal=False)
     longest = jnp.minimum(primal, _LONGEST * lax.rsqrt(square))
-    # A correction that is longer than the step is past the reach of its model.
-    curve *= jnp.fmin(1, jnp.sqrt(square / (diagonal @ curve**2)) / longest)
+    reach = jnp.sqrt(square / (diagonal @ curve**2))
     stiff = summed([root.along(step) ** 2 for root in system.roots], step)
     decrement = jnp.maximum(step @ system.resistance(step) + stiff, 0)
-    arc = Arc(step, moved_duals(system, direction, dual), longest, decrement, noise, curve=curve)
+    changes = moved_duals(system, direction, dual)
+    arc = Arc(step, changes, longest, decrement, noise, curve=curve, reach=reach)
     return Plan(arc, square, (primal == 1) & (dual == 1))
 
 

@@ -222,9 +222,10 @@ class LocalCuts(AbstractPathSolver[State]):
             newton_steps=before.newton_steps + 1,
         )
         # The next shift would have made this step as short as the search had to.
+        kept = step.length / planned.arc.longest
         shorter = (1 / jnp.maximum(step.length, _SHIFT_FALL**2) - 1) * decrement / planned.square
         following = jnp.where(small, 0, _SHIFT_FALL * shift)
-        following = jnp.where(step.length < _CUT_SHORT, shift + shorter, following)
+        following = jnp.where(kept < _CUT_SHORT, shift + shorter, following)
         none: list[Array | None] = [None] * len(model.terms)
         fall = step.length * decrement
         new = replace(
