@@ -93,7 +93,8 @@ class Programme(Family):
         sizes, far = jax.tree.map(np.abs, data), np.maximum(np.abs(x), np.abs(data["optimum"]))
         errors = np.r_[data["G"] @ x - data["h"], np.abs(data["A"] @ x - data["b"])]
         allowed = rtol + 2 * noise * (np.r_[sizes["G"], sizes["A"]] @ np.abs(x))
-        share = min(1, solution.radius / max(np.abs(x - data["optimum"]).max(), 1e-300))
+        distance = np.abs(x - data["optimum"]).max()
+        share = solution.radius / distance if distance > solution.radius else 1
         return Truth(
             objective=objective(x, data),
             optimum=objective(data["optimum"], data),
