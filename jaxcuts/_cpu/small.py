@@ -121,7 +121,7 @@ def _inner_products(left: Matrix, right: Matrix) -> Matrix:
 
 def _gram(rows: Matrix) -> Matrix:
     """`rows @ rows.T`, of which the blocks above the diagonal are copies."""
-    size, blocks = len(rows), []
+    rows, size, blocks = written_out(rows), len(rows), []
     for start in range(0, size, TILE):
         block = _row_by_row(rows, written_out(rows[start : start + TILE]), start)
         blocks.append(jnp.pad(block, ((0, 0), (start, size - start - block.shape[1]))))

@@ -14,6 +14,9 @@ from .devices import manual_axes, vary, varying_axes
 
 T = TypeVar("T")
 
+#: A longer vector costs more to copy into a stack than its own launch does.
+_LONGEST_PACKED = 32
+
 
 def checking_leaks() -> bool:
     """Whether `jax.checking_leaks` is in force."""
@@ -21,15 +24,16 @@ def checking_leaks() -> bool:
 
 
 def packed_while_loop(go_on: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], carry: T) -> T:
-    """As `lax.while_loop`, with the scalars of each dtype carried as one vector.
+    """As `lax.while_loop`, with the scalars and the short vectors of each type stacked.
 
     Each array of a carry costs a kernel to compile and a launch to update.
     """
     leaves, structure = jax.tree.flatten(carry)
     places: dict[Any, list[int]] = {}
     for place, leaf in enumerate(map(jax.typeof, leaves)):
-        if leaf.shape == () and not leaf.weak_type and isinstance(leaf.dtype, np.dtype):
-            places.setdefault(leaf.dtype, []).append(place)
+        small = leaf.ndim <= 1 and 0 < leaf.size <= _LONGEST_PACKED
+        if small and not leaf.weak_type and isinstance(leaf.dtype, np.dtype):
+            places.setdefault((leaf.dtype, leaf.shape), []).append(place)
 
     def pack(carry: T) -> tuple[dict[int, Array], list[Array]]:
         rest = dict(enumerate(structure.flatten_up_to(carry)))
@@ -37,8 +41,8 @@ def packed_while_loop(go_on: Callable[[T], Bool[Array, ""]], body: Callable[[T],
 
     def unpack(packed: tuple[dict[int, Array], list[Array]]) -> T:
         found = dict(packed[0])
-        for group, vector in zip(places.values(), packed[1], strict=True):
-            found.update(zip(group, jnp.unstack(vector), strict=True))
+        for group, stack in zip(places.values(), packed[1], strict=True):
+            found.update(zip(group, jnp.unstack(stack), strict=True))
         return structure.unflatten([found[place] for place in range(len(leaves))])
 
     return unpack(
