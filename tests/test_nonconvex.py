@@ -19,7 +19,7 @@ def local(fn, start, args=None, **options):
 @pytest.mark.parametrize("name", slow_except(NONCONVEX, "EXP", "HS71"))
 def test_published_values_and_random_starts(name):
     problem = NONCONVEX[name]
-    moves = np.random.default_rng(0).normal(size=(20, len(problem.start)))
+    moves = np.random.default_rng(0).normal(size=(100, len(problem.start)))
     starts = np.array(problem.start) + np.r_[0 * moves[:1], moves]
     sol = jax.jit(jax.vmap(lambda start: problem.solve(start, throw=False)))(starts)
     assert np.all(sol.success) and np.all(sol.lower_bound == -np.inf)

@@ -104,10 +104,19 @@ def test_no_promise_is_broken(case, dtype, traits):
     ("family", "dtype", "seeds"),
     [
         # The flat direction of this programme hardly moves its last variable.
-        (planted.Programme(), "float64", [45]),
+        # In the second, the equalities tie variables whose units are far apart.
+        (planted.Programme(), "float64", [45, 100711]),
         # A row of zeros stands among curved ones.
         pytest.param(planted.Kinked(), "float64", [12, 15, 30], marks=pytest.mark.slow),
         pytest.param(planted.Warped(), "float64", [12, 15, 30], marks=pytest.mark.slow),
+        # Rounding spoils the sum of the duals of the largest rows, and hides a weak direction.
+        (planted.Kinked(8, False), "float64", [1198, 1591, 2549, 2617]),
+        # The refinement of the derivative converges slowly.
+        pytest.param(planted.Kinked(), "float64", [100571, 100683], marks=pytest.mark.slow),
+        # The constraints carry x far beyond the first trust radius.
+        pytest.param(planted.Norms(), "float64", [1567, 2052, 2565], marks=pytest.mark.slow),
+        # The last iterates drift along a level ray, and an earlier one must be finished.
+        pytest.param(planted.Chain(), "float64", [1070, 1439, 1843], marks=pytest.mark.slow),
         # The duals at a vertex beside the optimum are all rounding.
         pytest.param(planted.Kinked(8, False), "float32", [12, 67, 131], marks=pytest.mark.slow),
     ],
@@ -148,6 +157,13 @@ def test_the_defaults_succeed(case, traits):
 )
 def test_hard_problems_of_the_soak(case, dtype, seed):
     assert solve(case, make(case, Traits.draw(seed), dtype)).success
+
+
+def test_great_weights_on_opposite_rows_prove_no_bound():
+    family = planted.Minimax()
+    data = family.make(Traits.awkward(100086), "float64")
+    sol = jax.device_get(family.solve(data, solver=jc.HomogeneousACCPM(), throw=False))
+    assert family.faults(data, sol, 1e-6) == []
 
 
 @pytest.mark.parametrize(

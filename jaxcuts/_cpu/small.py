@@ -100,7 +100,8 @@ def _outer_products(left: Matrix, right: Matrix) -> Matrix:
         return sum((a[:, None] * b[None, :] for a, b in zip(*parts, strict=True)), total)
 
     total = jnp.zeros((left.shape[1], right.shape[1]), left.dtype)
-    total = fori_loop(0, count, lambda j, total: add(total, j * MOST_TERMS, MOST_TERMS), total)
+    if count:
+        total = fori_loop(0, count, lambda j, total: add(total, j * MOST_TERMS, MOST_TERMS), total)
     return add(total, count * MOST_TERMS, rest)
 
 

@@ -163,8 +163,9 @@ class DenseKKT(KKTSolver):
             return ~jnp.any(hessian.entries + shift < 0)
         matrix = hessian.dense() + jnp.diag(jnp.where(shift > 0, shift, 1))
         if self.free is not None:
-            fixed = jnp.diag((~self.free).astype(shift.dtype))
-            matrix = self._reduced(matrix) + fixed
+            # An eliminated variable can swamp the others' shift with its rounding.
+            matrix, eps = self._reduced(matrix), float(jnp.finfo(shift.dtype).eps)
+            matrix += jnp.diag(jnp.where(self.free, eps**0.5 * jnp.abs(diagonal_of(matrix)), 1))
         return jnp.isfinite(upper_factor(matrix)[-1, -1]) | ~jnp.all(jnp.isfinite(shift))
 
     def restricted(self, rows: Float[Array, "rows size"]) -> Float[Array, "rows size"]:

@@ -29,7 +29,9 @@ _INDEFINITE_GIVE_POWER = 1 / 2
 _WORST_ERROR = 0.005
 #: A system is ill-conditioned if the springs' rounding is about this share of some stiffness.
 _WEAK = 1e-2
-_LEAST_REFINEMENTS, _MOST_REFINEMENTS = 2, 8
+#: Past the usual number, refinement goes on only while each correction is this share of the last.
+#: The first pass can leave an error along a weak direction that is far larger than the solution.
+_LEAST_REFINEMENTS, _USUAL_REFINEMENTS, _CONTRACTION = 2, 8, 0.5
 #: Ties are unmet if they miss by this many times the rounding of x, and the error of the step.
 _ROUNDING_UNITS, _ERROR_UNITS = 1, 8
 
@@ -127,28 +129,28 @@ class TiedSystem:
             together = zip(forces, self.stiffness, self.ties, strict=True)
             return [force + weight * block.along(step) for force, weight, block in together]
 
-        def refine(carry: tuple[Tied, Array]) -> tuple[Tied, Array]:
-            old, count = carry
+        def refine(carry: tuple[Tied, Array, Array]) -> tuple[Tied, Array, Array]:
+            old, count, _ = carry
             force = slope if self.hessian is None else slope + self.hessian.along(old.step)
             for block, held, spring in zip(self.ties, old.multipliers, old.forces, strict=True):
                 force += block.combined(held + spring)
             correction = self.factor.solve(-force)
             forces = pulled(old.forces, correction)
             multipliers = list(map(jnp.add, old.multipliers, forces))
-            return Tied(
-                old.step + correction, multipliers, forces, self.length(correction)
-            ), count + 1
+            new = Tied(old.step + correction, multipliers, forces, self.length(correction))
+            return new, count + 1, old.error
 
-        def go_on(carry: tuple[Tied, Array]) -> Bool[Array, ""]:
-            large = carry[0].error > self.give * size
-            return (carry[1] < _LEAST_REFINEMENTS) | large & (carry[1] < _MOST_REFINEMENTS)
+        def go_on(carry: tuple[Tied, Array, Array]) -> Bool[Array, ""]:
+            found, count, before = carry
+            hopeful = (count < _USUAL_REFINEMENTS) | (found.error < _CONTRACTION * before)
+            return (count < _LEAST_REFINEMENTS) | hopeful & (found.error > self.give * size)
 
         forces = list(map(jnp.multiply, self.stiffness, residuals))
         step, forces = (
             (jnp.zeros_like(slope), forces) if repair is None else (repair, pulled(forces, repair))
         )
         first = Tied(step, [block.zeros() for block in self.ties], forces, jnp.zeros_like(size))
-        return lax.while_loop(go_on, refine, (first, jnp.zeros((), jnp.int32)))[0]
+        return lax.while_loop(go_on, refine, (first, jnp.zeros((), jnp.int32), first.error))[0]
 
     def is_inconsistent(self, found: Tied, size: Scalar) -> Bool[Array, ""]:
         """Whether the ties contradict each other: the step has settled, and they are unmet."""

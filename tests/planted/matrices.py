@@ -102,7 +102,8 @@ class Programme(Family):
             violation=np.max(errors - allowed),
             outside=np.any((x < data["lower"]) | (x > data["upper"])),
             noise=noise * objective(far, sizes),
-            size=objective(far + sizes["x0"] + 1, sizes),
+            # A function that is zero everywhere has no size of its own.
+            size=objective(far + sizes["x0"] + 1, sizes) or 1,
         )
 
 

@@ -173,15 +173,19 @@ def certify(
         of_objective, positive(change) / (positive(change) + jnp.maximum(slack, 0)), 0
     )
     steepest = jnp.max(share[:, None] * magnitudes, axis=0)
+    # Rows that cancel each other can get any weight. Their rounding must neither hide the
+    # objective's slope nor, at a feasible point, raise the bound.
+    eps = float(jnp.finfo(x.dtype).eps)
+    excused = jnp.minimum(1, norm(pieces @ magnitudes) / positive(eps**0.5 * norm(row_terms)))
+    lift = jnp.where(best.feasible, jnp.minimum(row_height, 0), row_height)
     near = _least(
         problem,
         record,
-        Minorant(x, pieces @ heights + used * row_height, slope),
-        own + row_terms,
+        Minorant(x, pieces @ heights + used * lift, slope),
+        own + excused * row_terms,
         jnp.maximum(steepest, row_terms),
         change,
     )
-    eps = float(jnp.finfo(x.dtype).eps)
     highest = objective - eps * jnp.abs(objective)
     bound = jnp.where(known & jnp.isfinite(near.value), jnp.minimum(near.value, highest), -jnp.inf)
 
