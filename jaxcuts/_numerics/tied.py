@@ -48,7 +48,7 @@ class Tied(NamedTuple):
 def _weakest(solve: Callable[[Vector], Vector], metric: Vector) -> Vector:
     """A step of inverse iteration, which leans towards the direction of least stiffness."""
     pattern = np.sin(np.arange(1, len(metric) + 1)).astype(metric.dtype)
-    return solve(pattern * jnp.sqrt(metric))
+    return solve(jnp.sqrt(metric) * pattern)
 
 
 @dataclass(frozen=True)
