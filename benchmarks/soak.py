@@ -78,7 +78,7 @@ CASES = [
     Case("decompose", "ProximalACCPM", planted.Decompose(), 480),
     Case("decompose", "HomogeneousACCPM", planted.Decompose(), 160),
     Case("decompose", "CentreOfGravity", planted.Decompose(), 96),
-    Case("conic", "default", planted.Conic(), 2400),
+    Case("conic", "PrimalDualCuts", planted.Conic(), 2400),
     Case("conic", "SmoothedRadial", planted.Conic(), 320),
     Case("conic", "RadialSubgradient", planted.Conic(), 96, 500),
 ]

@@ -7,8 +7,6 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
 
 import jaxcuts as jc
 
@@ -17,32 +15,31 @@ from .planted import Traits
 from .planted.family import SHAPES, STARTS, result_name
 from .planted.pieces import pieces
 
-quick = settings(
-    max_examples=30,
-    derandomize=True,
-    database=None,
-    deadline=None,
-    report_multiple_bugs=False,
-    phases=(Phase.generate, Phase.shrink),
-)
-
 
 def powers(low, high):
-    return st.integers(low, high).map(lambda exponent: 10.0**exponent)
+    return 10.0 ** np.arange(low, high + 1)
 
 
-SEEDS, SHAPE = st.integers(0, 2**20), st.sampled_from(SHAPES)
-PLAIN = st.builds(lambda **drawn: Traits(**drawn), seed=SEEDS, condition=powers(0, 4), shape=SHAPE)
-HARD = st.builds(
-    lambda **drawn: Traits(**drawn),
-    seed=SEEDS,
-    condition=powers(0, 8),
-    units=powers(0, 6),
-    scale=powers(-9, 9),
-    offset=st.sampled_from([0.0, 1e3, -1e6]),
-    shift=powers(0, 4),
-    shape=SHAPE,
-    start=st.sampled_from(STARTS),
+def drawn(count, **choices):
+    """Traits that are the same in every run, with each of these taken at random."""
+    rng = np.random.default_rng(0)
+    for _ in range(count):
+        chosen = {name: rng.choice(values).item() for name, values in choices.items()}
+        yield Traits(seed=int(rng.integers(2**20)), **chosen)
+
+
+PLAIN = list(drawn(30, condition=powers(0, 4), shape=SHAPES))
+HARD = list(
+    drawn(
+        30,
+        condition=powers(0, 8),
+        units=powers(0, 6),
+        scale=powers(-9, 9),
+        offset=[0.0, 1e3, -1e6],
+        shift=powers(0, 4),
+        shape=SHAPES,
+        start=STARTS,
+    )
 )
 
 #: The default solver of each entry point that certifies its answers.
@@ -94,10 +91,9 @@ def make(case, traits, dtype=np.float64):
     ]
     + [(case, "float32") for case in ("minimax", "minimax-exchange", "minimise", "equilibrium")],
 )
-@quick
-@given(traits=HARD)
-def test_no_promise_is_broken(case, dtype, traits):
-    assert solve(case, make(case, traits, dtype)).objective.dtype == dtype
+def test_no_promise_is_broken(case, dtype):
+    for traits in HARD:
+        assert solve(case, make(case, traits, dtype)).objective.dtype == dtype
 
 
 @pytest.mark.parametrize(
@@ -134,10 +130,9 @@ def test_awkward_problems_are_solved_with_no_false_derivative(family, dtype, see
 
 
 @pytest.mark.parametrize("case", DEFAULTS)
-@quick
-@given(traits=PLAIN)
-def test_the_defaults_succeed(case, traits):
-    assert result_name(solve(case, make(case, traits)).result) == "success"
+def test_the_defaults_succeed(case):
+    for traits in PLAIN:
+        assert result_name(solve(case, make(case, traits)).result) == "success", traits
 
 
 @pytest.mark.parametrize(
@@ -252,12 +247,12 @@ CHANGES = {
 
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("case", ["minimax", "minimise", "minimise-homogeneous"])
-@settings(quick, max_examples=8)
-@given(seed=SEEDS, shape=SHAPE)
-def test_the_same_problem_in_other_terms_has_the_same_answer(case, change, seed, shape):
-    traits, edit, may_stall = CHANGES[change]
-    sol = solve(case, edit(make(case, Traits(seed, shape=shape, **traits))))
-    assert result_name(sol.result) in (("success", "stalled") if may_stall else ("success",))
+def test_the_same_problem_in_other_terms_has_the_same_answer(case, change):
+    changed, edit, may_stall = CHANGES[change]
+    # On the last, a point that is feasible within the tolerance lies below the optimum.
+    for traits in [*drawn(7, shape=SHAPES), Traits(1906, shape="linear")]:
+        sol = solve(case, edit(make(case, traits._replace(**changed))))
+        assert result_name(sol.result) in (("success", "stalled") if may_stall else ("success",))
 
 
 @pytest.mark.parametrize(

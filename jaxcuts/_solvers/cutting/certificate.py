@@ -173,11 +173,11 @@ def certify(
         of_objective, positive(change) / (positive(change) + jnp.maximum(slack, 0)), 0
     )
     steepest = jnp.max(share[:, None] * magnitudes, axis=0)
-    # Rows that cancel each other can get any weight. Their rounding must neither hide the
-    # objective's slope nor, at a feasible point, raise the bound.
+    # Rows that cancel each other can get any weight. Once that dwarfs the objective, their rounding
+    # must neither hide its slope nor raise the bound.
     eps = float(jnp.finfo(x.dtype).eps)
     excused = jnp.minimum(1, norm(pieces @ magnitudes) / positive(eps**0.5 * norm(row_terms)))
-    lift = jnp.where(best.feasible, jnp.minimum(row_height, 0), row_height)
+    lift = jnp.where(excused < 1, jnp.minimum(row_height, 0), row_height)
     near = _least(
         problem,
         record,
