@@ -153,7 +153,7 @@ def predict_and_correct(
         bends, common, uneven = bend(system, predictor)
         bends = jax.tree.map(lambda each: jnp.where(uneven < gap, second_order * each, 0), bends)
         known = plus(known, bends)
-        common += system.damping @ predictor.step**2
+        common += (system.damping - system.rounding) @ predictor.step**2
         target = jnp.maximum(target, jnp.minimum(_CURVATURE_SHARE * common, gap))
     barrier = target / degree
     if smoothing is not None:
