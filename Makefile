@@ -4,7 +4,7 @@ VENV ?= .venv
 TESTS ?= tests
 PYTEST = $(VENV)/test/bin/python -m pytest -n auto --maxprocesses 8 --dist loadfile
 # What `test-plain` runs: the default solver and its derivatives.
-CORE = tests/test_kinked.py
+CORE = tests/test_kinked.py -k "svm or held_out"
 
 .PHONY: demo test test-all test-leaks test-plain lint docs bench soak clean
 
