@@ -1,5 +1,6 @@
 """What the results of a branch or of a scan read."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -113,7 +114,8 @@ def _through_scan(equation: Any, operands: list[Any], run: Run) -> list[Reads] |
     if length < 2 or body.effects or len(sizes) != len(operands) or not plain:
         return None
     moves = [isinstance(operand, Reads) or k in carried for k, operand in enumerate(operands)]
-    edges = np.cumsum([0, *(size * moving for size, moving in zip(sizes, moves, strict=True))])
+    widths = (size * moving for size, moving in zip(sizes, moves, strict=True))
+    edges = [0, *itertools.accumulate(widths)]
     inputs = [
         Reads(_eye(edges[-1])[edges[k] : edges[k + 1]])
         if moves[k]
