@@ -59,13 +59,14 @@ class Projection(eqx.Module):
         if passes is not None:
             return cls(rows, scale, normal, jnp.asarray(passes, jnp.int32))
 
-        def contract(_: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-            before = rows.along(step := carry[0])
-            step -= rows.combined(normal.solve(before))
-            return step, jnp.max(jnp.abs(rows.along(step))) / jnp.max(jnp.abs(before))
+        def contract(_: Array, carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
+            before = rows.combined(error := carry[0])
+            error -= normal.solve(rows.along(before))
+            return error, jnp.max(jnp.abs(rows.combined(error))) / jnp.max(jnp.abs(before))
 
-        # The power method finds the share of the error that a pass leaves.
-        start = noise(columns.shape, dtype), jnp.zeros((), dtype)
+        # The power method finds the share of an error in ν that a pass leaves. An error in u would
+        # keep its part in the null space, whose rounding hides the rest.
+        start = noise(scale.shape, dtype), jnp.zeros((), dtype)
         share = jnp.clip(jnp.nan_to_num(lax.fori_loop(0, 2, contract, start)[1]), eps, 1 / 2)
         needed = jnp.ceil(_ACCURACY_POWER * jnp.log(jnp.asarray(eps, dtype)) / jnp.log(share))
         return cls(rows, scale, normal, jnp.minimum(needed, _MOST_PASSES).astype(jnp.int32))

@@ -21,6 +21,8 @@ from .newton import System
 _UNITS = 100
 #: A sum of constraints is no evidence until it is violated by this share of their allowance.
 _VIOLATED_SHARE = 0.1
+#: A step mends the violation if it leaves less than this share.
+_MENDED_SHARE = 0.5
 #: A row is left out of that sum if it bears less than this times √ε of it.
 _NEGLIGIBLE = 0.1
 #: A ray is tested once x has grown by this factor, or by ε^−0.6 if that is more.
@@ -68,12 +70,14 @@ def _summed_inequalities(system: System, k: int) -> tuple[Rows, Minorant, Vector
     return duals, Minorant(x, value, slope), terms, curvature
 
 
-def separated(system: System, scales: Scales) -> Bool[Array, ""]:
+def separated(system: System, scales: Scales, remaining: Scalar) -> Bool[Array, ""]:
     """Farkas's test: whether the multipliers sum the constraints to one that no point can meet.
 
     The sum is convex and must be at most 0. It is positive at x, and its tangent stays so over
     the bounds and a great distance: that over which the terms of its slope, did they not cancel,
     would change it by 1/√ε times its value.
+
+    The test waits while steps mend the violation, of which the one from here left `remaining`.
     """
     model, point = system.linear.model, system.linear.point
     problem, x, eps = model.problem, point.x, float(jnp.finfo(point.x.dtype).eps)
@@ -106,8 +110,10 @@ def separated(system: System, scales: Scales) -> Bool[Array, ""]:
         least = Minorant(x, value, slope).bound(x, problem.lower, problem.upper, far).value
         return least > duals @ (_VIOLATED_SHARE * scales.allowance + scales.rounding)
 
-    violated = jnp.any(violations(model, x, point.rows) > scales.allowance + scales.rounding)
-    return only_if(violated & ~has_negative_weight(point), test, jnp.asarray(False))
+    violation = violations(model, x, point.rows)
+    violated = jnp.any(violation > scales.allowance + scales.rounding)
+    mending = remaining < _MENDED_SHARE * jnp.max(violation)
+    return only_if(violated & ~mending & ~has_negative_weight(point), test, jnp.asarray(False))
 
 
 def is_indefinite(model: Model) -> Bool[Array, ""]:

@@ -253,7 +253,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         streaks = state.streaks.after(
             stuck=progress.gap == state.progress.gap,
             nonfinite=broken & ~jnp.isfinite(jnp.sum(old.slope + curvature)),
-            separated=failures.separated(system, scales),
+            separated=failures.separated(system, scales, report.infeasibility),
         )
         # A step that overshoots a distant optimum also sets out along a falling ray.
         fell = (state.length == line.longest) & (report.objective < state.progress.objective)
