@@ -11,7 +11,7 @@ import scipy.sparse
 from jaxcuts._trace.closure import Closed
 from jaxcuts._trace.lift import Lifted, lift
 from jaxcuts.compat import from_cvxpy
-from jaxcuts.compat._cvxpy.atoms import ATOMS
+from jaxcuts.compat._cvxpy.atoms import ATOMS, name_of
 
 RANDOM = np.random.default_rng(0)
 A, B = RANDOM.normal(size=(3, 3)), RANDOM.normal(size=3)
@@ -32,6 +32,11 @@ def wrapped(X):
 def perspective(X):
     x, s = cp.Variable(2), cp.Variable(nonneg=True)
     return [cp.perspective(cp.sum_squares(x) + cp.norm1(x), s) <= 1, x == X[0, :2], s == X[1, 1]]
+
+
+def semidefinite_support(X):
+    Y = cp.Variable((2, 2))
+    return cp.suppfunc(Y, [Y == Y.T, Y >> 0, cp.trace(Y) <= 1])(X[:2, :2])
 
 
 def support(X):
@@ -118,7 +123,10 @@ CONSTRAINTS = {
     "implied symmetry": lambda X, p: [cp.lambda_max(X) <= p],
     "perspective": lambda X, p: perspective(X),
     "suppfunc": lambda X, p: [support(X) <= p / 4],
+    "suppfunc of matrices": lambda X, p: [semidefinite_support(X) <= p / 4],
 }
+if not cp.__version__.startswith("1.9."):
+    CONSTRAINTS["huber with a scale"] = lambda X, p: [cp.sum(cp.huber(X[:2], p, X[2, 2])) <= 1]
 ATTRIBUTES = {
     "nonneg": {"nonneg": True},
     "nonpos": {"nonpos": True},
@@ -166,7 +174,7 @@ def test_each_atom_has_the_value_that_cvxpy_gives(name):
         return np.asarray(value, float).reshape(each.shape)
 
     def operands(atom):
-        kind = type(atom).__name__
+        kind = name_of(atom)
         extra = [atom.M] if kind == "huber" else [atom.p] if kind.startswith("Power") else []
         values = [dense(each) for each in (*atom.args, *extra)]
         if kind.startswith("Pnorm"):
@@ -175,7 +183,7 @@ def test_each_atom_has_the_value_that_cvxpy_gives(name):
 
     @jax.jit
     def values(inputs):
-        return [ATOMS[type(a).__name__](a, *x) for a, x in zip(atoms, inputs, strict=True)]
+        return [ATOMS[name_of(a)](a, *x) for a, x in zip(atoms, inputs, strict=True)]
 
     for atom, value in zip(atoms, values([operands(atom) for atom in atoms]), strict=True):
         np.testing.assert_allclose(value.reshape(atom.shape), dense(atom), rtol=1e-11, atol=1e-12)

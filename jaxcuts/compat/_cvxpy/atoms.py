@@ -23,6 +23,14 @@ Rule = Callable[..., Array]
 #: These only pick and arrange the entries of their one operand.
 SELECTIONS = set("Promote diag_mat index reshape special_index transpose upper_tri".split())
 WRAPS = {f"{kind}_wrap" for kind in "nonneg nonpos nsd psd skew_symmetric symmetric".split()}
+#: The atoms that CVXPY 1.10 has renamed, with the names that the tables here use.
+_RENAMED = {"HuberAtom": "huber", "PerspectiveAtom": "perspective"}
+
+
+def name_of(expression: Any) -> str:
+    """The name of its atom, in any version of CVXPY."""
+    name = type(expression).__name__
+    return _RENAMED.get(name, name)
 
 
 def selected(atom: Any, places: np.ndarray) -> np.ndarray:

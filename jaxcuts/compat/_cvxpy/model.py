@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
+from cvxpy.utilities.solver_context import SolverInfo
 from jaxtyping import Array
 
-from .atoms import ATOMS, SELECTIONS, WRAPS, selected, weighted_places
+from .atoms import ATOMS, SELECTIONS, WRAPS, name_of, selected, weighted_places
 from .matrices import symmetric
 from .terms import Constant, Term, evaluate
 from .unknowns import ZERO, Unknown, sparse_places, symmetric_places
@@ -28,6 +29,7 @@ _EVEN = set("Pnorm PnormApprox Power PowerApprox abs huber norm1 norm_inf quad_o
 _PRODUCTS = set("DivExpression MulExpression conv convolve kron multiply".split())
 #: These hold a problem of their own, which only CVXPY can put in terms of cones.
 _NESTED = {"SuppFuncAtom", "perspective"}
+_CONES = frozenset({cp.Zero, cp.NonNeg, cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D, cp.PowConeND})
 #: An entry that differs from its mirror image by less than this share does so by rounding.
 _ASYMMETRY = 1e-5
 
@@ -121,7 +123,7 @@ class Model:
         if isinstance(expression, cp.Variable):
             unknown = self._unknown(expression)
             return unknown, unknown.places
-        name = type(expression).__name__
+        name = name_of(expression)
         if name not in (*SELECTIONS, *WRAPS):
             return None, np.array(ZERO)
         unknown, places = self._entries(expression.args[0])
@@ -168,7 +170,7 @@ class Model:
         return unknown
 
     def _translate(self, expression: Any) -> Term:
-        name, shape = type(expression).__name__, expression.shape
+        name, shape = name_of(expression), expression.shape
         if isinstance(expression, cp.Variable):
             return self._unknown(expression).array
         if expression.is_complex():
@@ -181,6 +183,8 @@ class Model:
             return Constant(value)
         if name in _NESTED:
             return self._in_cones(expression)
+        if name == "HuberPerspectiveAtom":
+            return self._scaled_huber(expression)
         if name not in ATOMS:
             raise refuse(f"the atom `{name}`")
         if name in ("MatrixFrac", "quad_over_lin") and expression.args[1].variables():
@@ -248,7 +252,7 @@ class Model:
     def _fraction(self, atom: Any) -> Term:
         """x' inv(y) x as a cone, which also holds where y is singular."""
         x, y = atom.args
-        if type(atom).__name__ == "MatrixFrac":
+        if name_of(atom) == "MatrixFrac":
             x = cp.reshape(x, (y.shape[0], -1), order="C")
             bound = cp.Variable((x.shape[1],) * 2, symmetric=True)
             self.semidefinite(self.term(cp.bmat([[y, x], [x.T, bound]])))
@@ -265,12 +269,22 @@ class Model:
         self.inequalities.append(Term(cone, squares, self.term(y), self.term(bound)))
         return self.term(bound)
 
+    def _scaled_huber(self, atom: Any) -> Term:
+        """t huber(x / t) is the least over y of y² / t + 2 M |x − y|."""
+        (x, scale), inner = atom.args, cp.Variable(atom.shape)
+        squares = cp.quad_over_lin(cp.reshape(inner, (atom.size, 1), order="C"), scale, axis=1)
+        return self.term(
+            cp.reshape(squares, atom.shape, order="C") + 2 * atom.M * cp.abs(x - inner)
+        )
+
     def _in_cones(self, atom: Any) -> Term:
-        inner = atom.f if type(atom).__name__ == "perspective" else atom
+        inner = atom.f if name_of(atom) == "perspective" else atom
         if inner is not atom and inner.parameters():
             raise refuse("parameters within `perspective`")
         sign = 1 if atom.is_convex() else -1
-        conic, _ = Dcp2Cone().apply(cp.Problem(cp.Minimize(sign * atom)))
+        # With no layout for a triangle in the context, a semidefinite cone stays a matrix.
+        context = SolverInfo(supported_constraints=_CONES)
+        conic, _ = Dcp2Cone(solver_context=context).apply(cp.Problem(cp.Minimize(sign * atom)))
         self.pending += conic.constraints
         return self.term(cp.reshape(sign * conic.objective.expr, atom.shape, order="C"))
 
