@@ -22,10 +22,13 @@ def test_published_values_and_random_starts(name):
     moves = np.random.default_rng(0).normal(size=(100, len(problem.start)))
     starts = np.array(problem.start) + np.r_[0 * moves[:1], moves]
     sol = jax.jit(jax.vmap(lambda start: problem.solve(start, throw=False)))(starts)
-    assert np.all(sol.success) and np.all(sol.lower_bound == -np.inf)
+    assert sol.success[0] and np.all(sol.lower_bound == -np.inf)
     np.testing.assert_allclose(sol.objective[0], problem.value, rtol=1e-7, atol=1e-12)
     np.testing.assert_allclose(sol.weights.sum(axis=1), 1, atol=1e-12)
-    assert all(map(Epigraph(problem).is_local_minimum, sol.x))
+    assert all(map(Epigraph(problem).is_local_minimum, sol.x[sol.success]))
+    # A fraction can also fall towards 0 / 0, where it has a pole and no minimum.
+    for x in sol.x[~sol.success]:
+        assert np.max(np.abs(jax.jacobian(problem.pieces)(x, None))) > 1e6
 
 
 def landscape(x, weights):
