@@ -166,6 +166,13 @@ def test_failures_are_named(problem, result):
     assert sol.result == getattr(jc.RESULTS, result) and np.all(np.isfinite(sol.x))
 
 
+def test_rounding_far_along_a_null_direction_is_not_taken_for_a_loss_of_monotonicity():
+    # Each matrix is semidefinite of rank 1, and each target is outside its range.
+    columns, targets = np.random.default_rng(0).normal(size=(2, 16, 2))
+    sol = jax.vmap(turn)(columns[:, :, None] * columns[:, None, :], targets)
+    assert not np.any(sol.success | (sol.result == jc.RESULTS.nonconvex))
+
+
 def test_an_operator_with_jumps():
     target = np.array([3.0, -0.4, 1.5])
     sol = jc.equilibrium(lambda x, args: x - target + jnp.sign(x), np.ones(3))

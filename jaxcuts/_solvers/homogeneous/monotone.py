@@ -72,9 +72,18 @@ def _secant(new: Cuts, stored: Cuts) -> tuple[Array, Vector, Vector]:
 
 
 def note(
-    solver: AbstractSolver, problem: Problem, record: Record, answer: Answer, stored: Cuts
+    solver: AbstractSolver,
+    problem: Problem,
+    record: Record,
+    answer: Answer,
+    stored: Cuts,
+    steep: Vector,
 ) -> tuple[Record, Bool[Array, ""]]:
-    """The record after `answer`, and whether the operator's cut holds: x must be feasible."""
+    """The record after `answer`, and whether the operator's cut holds: x must be feasible.
+
+    With `steep` from `steepening`, F(x) · v has the rounding error ε (steep · |x|) (steep · |v|),
+    however much cancels inside F. What that could explain is no evidence for a verdict.
+    """
     new = answer.cuts
     noted = record.note(solver, problem, answer, stored.only(stored.source > 0))
     usable = new.valid[0] & record.assess(problem, answer).feasible
@@ -83,8 +92,11 @@ def note(
     second = usable & (earlier == 1) & (norm(move) > 0)
     rate = norm(change) / jnp.where(second, norm(move), jnp.inf)
     size = jnp.maximum(noted.size, jnp.where(second, rate, 0))
-    slightly, clearly = _not_monotone(solver, noted, new.take(slice(1)), stored)
+    slightly, clearly = _not_monotone(solver, noted, new.take(slice(1)), stored, steep)
+    way = jnp.abs(noted.best.x - noted.origin)
+    blurred = jnp.finfo(way.dtype).eps * (steep @ way) ** 2 > size * norm(way)
     result = first_result(
+        ((noted.result == RESULTS.unbounded) & blurred, RESULTS.stalled),
         (noted.result != RESULTS.max_steps, noted.result),
         (usable & clearly, RESULTS.nonconvex),
         (usable & slightly, RESULTS.stalled),
@@ -93,14 +105,15 @@ def note(
 
 
 def _not_monotone(
-    solver: AbstractSolver, record: Record, new: Cuts, old: Cuts
+    solver: AbstractSolver, record: Record, new: Cuts, old: Cuts, steep: Vector
 ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     """Whether (F − F_j)·(x − x_j) is slightly, and clearly, negative for some stored cut."""
     change = new.point - old.point
     fall = -jnp.sum((new.slope - old.slope) * change, axis=1)
     fall = jnp.where(old.valid & (old.source == 0), fall, 0)
     slopes = jnp.abs(new.slope) + jnp.abs(old.slope)
-    terms = jnp.sum(slopes * (jnp.abs(new.point) + jnp.abs(old.point)), axis=1)
+    points = jnp.abs(new.point) + jnp.abs(old.point)
+    terms = jnp.sum(slopes * points, axis=1) + (points @ steep) * (jnp.abs(change) @ steep)
     # The terms of a skew operator cancel inside it, unseen, and leave the two at a right angle.
     skew = float(jnp.finfo(change.dtype).eps) ** 0.5 * norm(new.slope - old.slope) * norm(change)
     tolerance, scale = record.tolerance(solver) + skew, record.size * norm(change)

@@ -208,7 +208,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         problem, dtype = self._with_rows(problem, state.x), state.x.dtype
         old, steep = state.region, state.steep
         if problem.is_operator:
-            record, usable = monotone.note(self, problem, state.record, known, old.cuts)
+            record, usable = monotone.note(self, problem, state.record, known, old.cuts, steep)
             new = answer.cuts.only(usable | (answer.cuts.source > 0))
             steep = monotone.steepening(steep, new, old.cuts)
         else:
