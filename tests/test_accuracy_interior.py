@@ -133,3 +133,24 @@ def test_a_layer_in_float32(name):
     sol = jax.jit(jax.vmap(layer.solve))(jax.tree.map(f32, data))
     expected = [layer.reference([part[k] for part in data])[0] for k in range(4)]
     np.testing.assert_allclose(sol.objective[:4], expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [pytest.param("float64", marks=pytest.mark.slow), "float32"])
+def test_collinear_variables_that_only_the_equalities_read(dtype):
+    def loss(x, data):
+        return x[:8] @ x[:8] + data[2] * jnp.abs(x[:8]).sum()
+
+    def residuals(x, data):
+        return data[0] @ x[8:] - data[1] - x[:8]
+
+    def fit(*data):
+        return jc.minimise(loss, jnp.zeros(13, dtype), data, equality=residuals, throw=False)
+
+    rng = np.random.default_rng(0)
+    matrices = rng.normal(size=(20, 8, 3)) @ rng.normal(size=(20, 3, 5))
+    targets, weights = rng.normal(size=(20, 8)), np.tile([0.0, 1.0], 10)
+    sol = jax.vmap(fit)(*(each.astype(dtype) for each in (matrices, targets, weights)))
+    assert np.all(sol.success)
+    for matrix, target, value in zip(matrices[::2], targets[::2], sol.objective[::2], strict=True):
+        left = matrix @ np.linalg.lstsq(matrix, target)[0] - target
+        np.testing.assert_allclose(value, left @ left, rtol=1e-4)

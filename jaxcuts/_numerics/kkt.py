@@ -186,6 +186,15 @@ class DenseKKT(KKTSolver):
         assert self.free is not None
         return jnp.where(self.free[:, None], self.restricted(matrix), 0)
 
+    def _borne(self, rounding: Vector) -> Vector:
+        """For each free variable, the least damping of those that it moves.
+
+        Their own would miss a step whose effects on them cancel, as collinear columns of A allow.
+        """
+        if self.elimination is None:
+            return jnp.zeros_like(rounding)
+        return rounding @ self.elimination.squares
+
     def factor(
         self,
         hessian: Slopes | None,
@@ -201,7 +210,8 @@ class DenseKKT(KKTSolver):
         diagonal = sum((r.squares() for r in roots if not isinstance(r, DenseSlopes)), damping)
         grams = [jnp.inner(block, block) for block in blocks]
         spread = sum(map(diagonal_of, grams), jnp.zeros_like(damping))
-        total = spread + diagonal + (0 if hessian is None else jnp.abs(hessian.diagonal()))
+        curvature = 0 if hessian is None else jnp.abs(hessian.diagonal())
+        total = spread + diagonal + curvature
         # A variable that nothing depends on gets any positive pivot, and so a step of zero.
         diagonal, total = jnp.where(total > 0, diagonal, 1), jnp.where(total > 0, total, 1)
         matrix = sum(
@@ -209,7 +219,8 @@ class DenseKKT(KKTSolver):
         )
         fixed = jnp.zeros_like(damping)
         if self.free is not None:
-            fixed, shares = (~self.free).astype(dtype), self.restricted(identity) ** 2
+            fixed = jnp.where(self.free, self._borne(rounding + NOISE_UNITS * eps * curvature), 1)
+            shares = self.restricted(identity) ** 2
             matrix = self._reduced(matrix) + identity * fixed[None, :]
             total, damping = total @ shares + fixed, damping @ shares
         if self.indefinite:
@@ -233,7 +244,7 @@ class DenseKKT(KKTSolver):
             shift += eps**_LEAST_SHIFT_POWER * spread
             stacked = self.restricted(jnp.concatenate([*columns, jnp.diag(jnp.sqrt(shift))], 1).T)
             if self.free is not None:
-                stacked = jnp.concatenate([stacked, jnp.diag(fixed)])
+                stacked = jnp.concatenate([stacked, jnp.diag(jnp.sqrt(fixed))])
             return jnp.linalg.qr(stacked, mode="r"), convex
 
         upper, convex = only_if(ill_conditioned, by_qr, (upper, jnp.asarray(True)))

@@ -138,7 +138,7 @@ class Embedding(eqx.Module):
         fixed = pinned(x, problem.lower, problem.upper)
         if problem.equality is None:
             basis = jnp.diag((~fixed).astype(x.dtype))
-            elimination = Elimination(record.normals, record.normals.T, basis, ~fixed)
+            elimination = Elimination(record.normals, record.normals.T, basis, ~fixed, 0 * basis)
         else:
             elimination = eliminate(record.normals, fixed)
         free, origin = elimination.free, record.beside_origin(problem, fixed)
