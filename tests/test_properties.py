@@ -115,6 +115,8 @@ def test_no_promise_is_broken(case, dtype):
         pytest.param(planted.Chain(), "float64", [1070, 1439, 1843], marks=pytest.mark.slow),
         # The duals at a vertex beside the optimum are all rounding.
         pytest.param(planted.Kinked(8, False), "float32", [12, 67, 131], marks=pytest.mark.slow),
+        # A large constant blurs the ties, and hides the slack of other pieces.
+        (planted.Minimax(), "float32", [101109, 101288, 101371, 102527, 103011]),
     ],
     ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )

@@ -45,10 +45,14 @@ class Tied(NamedTuple):
     error: Scalar
 
 
+def _pattern(like: Array) -> Array:
+    """Fixed numbers of either sign, which favour no direction."""
+    return jnp.asarray(np.sin(np.arange(1, like.size + 1)).reshape(like.shape), like.dtype)
+
+
 def _weakest(solve: Callable[[Vector], Vector], metric: Vector) -> Vector:
     """A step of inverse iteration, which leans towards the direction of least stiffness."""
-    pattern = np.sin(np.arange(1, len(metric) + 1)).astype(metric.dtype)
-    return solve(jnp.sqrt(metric) * pattern)
+    return solve(jnp.sqrt(metric) * _pattern(metric))
 
 
 @dataclass(frozen=True)
@@ -203,6 +207,17 @@ class TiedSystem:
             return ~(error <= _WORST_ERROR * size)
 
         return only_if(self.factor.ill_conditioned, trial, jnp.asarray(False))
+
+    def blur(self, errors: Sequence[Rows]) -> Scalar:
+        """How far such errors in the residuals move u, if a weak direction magnifies them."""
+
+        def moved(_: Scalar) -> Scalar:
+            force = jnp.zeros_like(self.metric)
+            for block, weight, error in zip(self.ties, self.stiffness, errors, strict=True):
+                force += block.combined(weight * error * _pattern(block.zeros()))
+            return self.length(self.factor.solve(force))
+
+        return only_if(self.factor.ill_conditioned, moved, jnp.zeros((), self.metric.dtype))
 
     def is_flat(self) -> Bool[Array, ""]:
         """Whether in some direction the damping is most of the stiffness."""

@@ -28,6 +28,8 @@ _MOST_ROUNDS = 12
 _WILD = 10.0
 #: Newton's method has stopped converging once a step is more than this share of the last.
 _CONTRACTION = 0.5
+#: The rounding error of a difference of two values, in units in their last place.
+_VALUE_UNITS = 2
 
 
 class Polished(eqx.Module):
@@ -137,6 +139,16 @@ def _predicted(
     return arguments, duals
 
 
+def _tie_errors(model: Model, faces: Faces, arguments: Sequence[PyTree]) -> list[Groups]:
+    """Branches are compared by their values, so a constant that they share blurs their ties."""
+    errors = []
+    for k, (term, face) in enumerate(zip(model.terms, faces.faces, strict=True)):
+        compares = k < model.kinks or k == model.top
+        level = face.level(arguments[k]) if compares else jnp.zeros_like(term.degree)
+        errors.append(_VALUE_UNITS * jnp.finfo(level.dtype).eps * jnp.abs(level))
+    return errors
+
+
 def _least(arrays: Sequence[Array], like: Array) -> Scalar:
     return jnp.min(jnp.array([jnp.inf, *map(jnp.min, arrays)], like.dtype))
 
@@ -191,6 +203,7 @@ def _round(
 
     # Each margin is measured against its size at the iterate, where it is positive.
     before, ratios, weighed = model.direct(point.x, point.levels).arguments, [], []
+    errors = _tie_errors(model, faces, arguments)
     for k, (face, counted) in enumerate(zip(faces.faces, faces.counted, strict=True)):
         margins, unit = (
             face.margins(arguments[k], duals[k]),
@@ -201,7 +214,8 @@ def _round(
         natural = 1
         if k in (model.inequality, model.bounds):
             natural = spread(system.natural_force(k, scales.steep), margins)
-        clear = jnp.where(face.active & (margins < eps ** (2 / 3) * natural), 0, ratios[k])
+        least = jnp.where(face.active, eps ** (2 / 3) * natural, spread(errors[k], margins))
+        clear = jnp.where(margins < least, 0, ratios[k])
         weighed.append(jnp.where(spread(counted, margins) | model.structure.curved, clear, jnp.inf))
     worst, doubt = _least(ratios, x), eps**0.5
     wrong = worst < -doubt
@@ -217,6 +231,7 @@ def _round(
     for k, (each, values) in enumerate(zip(slopes, ties, strict=True)):
         if k != model.top:
             exact = fixed_by(each, values, x, exact)
+    sharp = system.blur(list(map(spread, errors, ties))) <= eps ** (1 / 3) * size
     return Polished(
         x=jnp.where(wrong, point.x, inside(moved, problem.lower, problem.upper)),
         exact=jnp.clip(exact, *sides(x, problem.lower, problem.upper)),
@@ -226,7 +241,7 @@ def _round(
         rounds=old.rounds + 1,
         done=~wrong & (jnp.where(thorough, length <= eps ** (2 / 3), converged) | stuck),
         verified=~wrong & converged,
-        regular=(_least(weighed, x) > eps ** (1 / 3)) & ~system.is_singular(),
+        regular=(_least(weighed, x) > eps ** (1 / 3)) & sharp & ~system.is_singular(),
     )
 
 
