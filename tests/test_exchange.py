@@ -224,7 +224,7 @@ def test_derivatives_in_a_wide_batch_that_the_path_has_to_finish():
     assert np.all(np.isfinite(slopes[1])) and np.all(slopes[2] == 0)
 
 
-def test_second_derivatives_and_those_after_the_path():
+def test_second_derivatives():
     def through_solve(corners, rest):
         sol = jc.minimax(powers, jnp.zeros(3), (jnp.vstack([corners, rest]), 0.0, 1.0))
         return loss(sol.x, sol.objective, sol.weights)
@@ -232,10 +232,9 @@ def test_second_derivatives_and_those_after_the_path():
     hessian = jax.jit(jax.hessian(through_solve))
     expected = jax.hessian(lambda corners: loss(*circumcentre(corners)))(CORNERS)
     np.testing.assert_allclose(hessian(CORNERS, CLOUD[3:]), expected, atol=1e-10)
-    # Near the sphere there is little to choose between the pieces, which is work for the path.
+    # Near the sphere there is little to choose between the pieces.
     near = 0.99 * POINTS[3:] / np.linalg.norm(POINTS[3:], axis=1, keepdims=True)
-    assert solve(plain(np.vstack([CORNERS, near])), jnp.zeros(3)).stats.newton_steps > 0
-    np.testing.assert_allclose(hessian(CORNERS, near), expected, atol=1e-4)
+    np.testing.assert_allclose(hessian(CORNERS, near), expected, atol=1e-10)
 
 
 def test_the_same_steps_and_the_shared_gradient_inside_shard_map():
