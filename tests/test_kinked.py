@@ -122,6 +122,16 @@ def test_smoothing_a_kink():
 
 
 @pytest.mark.slow
+def test_a_second_derivative_of_a_batch_of_smoothed_centres():
+    solve = jax.vmap(lambda c: jc.minimise(shrink, np.zeros(4), (c, 0.7), smoothing=0.1).x)
+
+    def slopes(centres):
+        return jax.jvp(solve, (centres,), (jnp.ones_like(centres),))[1]
+
+    assert_matches_differences(slopes, np.stack([CENTRES, 1 - CENTRES]), 1e-4, 1e-3)
+
+
+@pytest.mark.slow
 def test_smoothing_nested_kinks_under_constraints():
     def solve(data):
         return jc.minimax(

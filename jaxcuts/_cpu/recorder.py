@@ -27,8 +27,12 @@ VIEWS = ("broadcast_in_dim", "reshape")
 BARRIERS = ("layout_constraint", "optimization_barrier")
 
 
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.ndarray | np.generic) and np.ndim(value) == 0
+
+
 def _identity(value: Any) -> Any:
-    if isinstance(value, int | float | np.ndarray | np.generic) and np.ndim(value) == 0:
+    if _is_number(value):
         return jax.typeof(value), np.asarray(value).tobytes()
     return value if isinstance(value, Slot) else id(value)
 
@@ -97,6 +101,8 @@ class _Recorder:
             return evaluate(*call, self._rewrite)
         if name == "stop_gradient" or (name == "select_n" and _all_one(operands[1:])):
             return operands[-1:]
+        if name == "select_n" and _is_number(operands[0]):
+            return [operands[1 + int(operands[0])]]
         if name == "while" and params["cond_jaxpr"].out_avals[0].shape == ():
             return self._loop(equation, operands)
         if name == "cond":

@@ -111,6 +111,16 @@ def gated(test: Bool[Array, ""], tree: T) -> T:
     return select(test, tree, lax.stop_gradient(tree))
 
 
+@jax.custom_jvp
+def motion(array: Array) -> Array:
+    """Zero, with the derivatives of the array, even where that is not finite."""
+    # Unless the value reads the array, `vmap` gives its axis to the derivative alone.
+    return lax.select(False, array, jnp.zeros_like(array))
+
+
+motion.defjvp(lambda primals, tangents: (motion(*primals), *tangents))
+
+
 def finite(array: Array) -> Array:
     """The array, with zero for each entry that is not finite."""
     return jnp.where(jnp.isfinite(array), array, 0)

@@ -23,18 +23,9 @@ from ..._core.report import Duals, Report, Scalar, Vector
 from ..._core.results import RESULTS, first_result
 from ..._core.solver import AbstractSolver
 from ..._numerics.box import inside
+from ..._numerics.control import motion
 from ..._numerics.cut_store import Cuts, norm
 from ..cutting import Answer, Record
-
-
-@jax.custom_jvp
-def _zero_with_slope(slope: Vector, x: Vector) -> Float[Array, " 1"]:
-    return jnp.zeros(1, x.dtype)
-
-
-@_zero_with_slope.defjvp
-def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return _zero_with_slope(*primals), jnp.sum(primals[0] * tangents[1], keepdims=True)
 
 
 class Pairing(eqx.Module):
@@ -43,7 +34,9 @@ class Pairing(eqx.Module):
     operator: Function
 
     def __call__(self, x: Vector) -> Float[Array, " 1"]:
-        return _zero_with_slope(self.operator(jax.lax.stop_gradient(x)), x)
+        slope = self.operator(jax.lax.stop_gradient(x))
+        # The value is zero even where the slope is not finite.
+        return motion(jnp.sum(slope * motion(x), keepdims=True))
 
 
 class VariationalInequality(Problem):

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, PyTree
 from ..._core.problem import Function, Problem
 from ..._core.report import Scalar, Vector
 from ..._numerics.banded_kkt import BandedKKT
+from ..._numerics.control import motion
 from ..._numerics.kkt import DenseKKT, KKTSolver
 from ..._numerics.slopes import Slopes
 from ..._terms.term import Groups, Term, Variables, inner
@@ -108,15 +109,6 @@ def outputs(problem: Problem, x: Vector, level: Level) -> tuple[Array, Array | N
     return pieces, None if inequality is None else swept(inequality, len(kinks_of(problem.fn)))
 
 
-@jax.custom_jvp
-def _motion(array: Array) -> Array:
-    """Zero, with the derivatives of the array."""
-    return jnp.zeros_like(array)
-
-
-_motion.defjvp(lambda primals, tangents: (_motion(*primals), *tangents))
-
-
 def summed(parts: Sequence[Array], like: Array) -> Scalar:
     """The sum of all their entries, which is zero if there are none."""
     totals = [jnp.sum(part) for part in parts]
@@ -194,9 +186,7 @@ class Model(eqx.Module):
 
     def linked(self, x: Vector, levels: Levels, shares: Sequence[Any]) -> Swept:
         """The same values, where each level also moves with shares · arguments."""
-        return self.sweep(
-            x, lambda k, at: levels[k] + _motion(self.terms[k].pairing(shares[k], at))
-        )
+        return self.sweep(x, lambda k, at: levels[k] + motion(self.terms[k].pairing(shares[k], at)))
 
     def rows(self, swept: Swept) -> tuple[Array, ...]:
         return tuple(term.rows(at) for term, at in zip(self.terms, swept.arguments, strict=True))
@@ -229,7 +219,7 @@ class Model(eqx.Module):
 
             def level(k: int, arguments: PyTree) -> Groups:
                 placed.append(place(k, lax.stop_gradient(arguments)))
-                moved = _motion(self.terms[k].pairing(placed[k][1].dual, arguments))
+                moved = motion(self.terms[k].pairing(placed[k][1].dual, arguments))
                 return placed[k][0] + shifts[k] + moved
 
             swept = self.sweep(x, level)
