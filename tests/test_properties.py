@@ -156,6 +156,16 @@ def test_hard_problems_of_the_soak(case, dtype, seed):
     assert solve(case, make(case, Traits.draw(seed), dtype)).success
 
 
+def test_conic_in_float32_is_solved_in_any_units():
+    family, solver = planted.Conic(), jc.PrimalDualCuts()
+    solve = jax.jit(lambda data: family.solve(data, solver=solver, throw=False))
+    # The cost is 1e7 or more in all but the last, where the rows' units differ by a million.
+    for seed in (100373, 100509, 100560, 101533, 201605):
+        data = family.make(Traits.awkward(seed), "float32")
+        sol = jax.device_get(solve(data))
+        assert sol.success and family.faults(data, sol, 1e-4) == []
+
+
 def test_great_weights_on_opposite_rows_prove_no_bound():
     family = planted.Minimax()
     data = family.make(Traits.awkward(100086), "float64")

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, PyTree
 from ..._core.problem import Problem
 from ..._core.report import AbstractImplicit, Duals, Report, Scalar, Start, Vector
 from ..._core.results import RESULTS, first_result
-from ..._numerics.control import only_if, select
+from ..._numerics.control import finite, only_if, select
 from ..._numerics.product_cone import ProductCone
 from ..._trace.lift import Kink, Lifted
 from ...cones import PSD, Free, Nonnegative, SecondOrder
@@ -31,6 +31,8 @@ from .model import extent
 #: Blocks of one kind and order, as (kind, order). "free" and "entries" have the order 1.
 Key = tuple[str, int]
 _KINDS = {Free: "free", Nonnegative: "entries", SecondOrder: "norm", PSD: "eigenvalue"}
+#: How many products with A estimate the size of its terms.
+_PROBES = 4
 
 
 def _grouped(cone: ProductCone, z: Any) -> dict[Key, Any]:
@@ -118,6 +120,32 @@ def dual_of(problem: Any, x: Vector, cost: Vector | None = None) -> tuple[Proble
     return dual, jnp.zeros_like(b)
 
 
+def _first_multipliers(problem: Problem, cost: Vector, zero: Vector) -> Vector:
+    """A y in the units of the cost: one exact step of steepest descent on |c + Aᵀy|² from 0."""
+    if problem.equality is None:
+        return zero
+    along = jax.linearize(problem.equality, 0 * cost)[1]
+    direction = along(cost)
+    direction /= jnp.max(jnp.abs(direction))
+    (change,) = jax.linear_transpose(along, cost)(direction)
+    return finite(-direction * (change @ cost) / (change @ change))
+
+
+def _sizes(equality: Callable[[Vector], Vector], x: Vector) -> Vector:
+    """The size beside which each row of A x − b must be small: as a rule, that of its terms."""
+    constant, along = jax.linearize(equality, 0 * x)
+    # A may be a function, with no entries to read. Irregular weights keep terms from cancelling.
+    weights = jax.random.uniform(jax.random.key(0), (_PROBES, len(x)), x.dtype, -1, 1)
+
+    def probed(x: Vector) -> Vector:
+        return jnp.max(jnp.abs(jax.vmap(lambda each: along(each * x))(weights)), axis=0)
+
+    terms = probed(x) + jnp.abs(constant)
+    # The terms of a row such as x₁ = 0 vanish. It borrows a size, as far as its coefficients allow.
+    borrowed = jnp.minimum(jnp.max(terms), probed(jnp.max(jnp.abs(x))))
+    return jnp.maximum(terms, jnp.minimum(1, borrowed))
+
+
 def _primal(problem: Problem, x: Vector, lagrangian: Callable[[Problem], Scalar]) -> Vector:
     """x, which is minus the slope of the dual's Lagrangian in the cost."""
     return -jax.grad(lambda cost: lagrangian(dual_of(problem, x, cost)[0]))(_cost(problem, x))
@@ -186,7 +214,8 @@ class DualForm(AbstractPathSolver[State]):
 
     def init(self, problem: Problem, start: Start) -> State:
         dual, y = dual_of(problem, start.x)
-        first, memory = Start(y), start.memory
+        cost, memory = _cost(problem, start.x), start.memory
+        first = Start(_first_multipliers(problem, cost, y))
         if start.duals is not None and start.duals.equality is not None:
             y = jnp.where(jnp.isfinite(start.duals.equality), start.duals.equality, 0)
             first = Start(y, Duals())
@@ -195,8 +224,7 @@ class DualForm(AbstractPathSolver[State]):
                 rows.inequality
             ):
                 first = Start(y, memory.duals, memory.memory)
-        state = State(self._inner.init(dual, first), _cost(problem, start.x), jnp.asarray(False))
-        return state
+        return State(self._inner.init(dual, first), cost, jnp.asarray(False))
 
     def step(self, problem: Any, state: State, running: Bool[Array, ""]) -> State:
         def probe(state: State) -> State:
@@ -208,14 +236,13 @@ class DualForm(AbstractPathSolver[State]):
         dual, _ = dual_of(problem, state.cost, state.cost)
         return replace(state, dual=self._inner.step(dual, state.dual, running))
 
-    def _report(self, problem: Problem, x: Vector, dual: Report, steep: Vector) -> Report:
-        """The certificate of x and the dual's point. `steep` holds the size of each row's terms."""
+    def _report(self, problem: Problem, x: Vector, dual: Report) -> Report:
+        """The certificate of x and the dual's point."""
         y, objective, rtol = dual.x, problem.fn(x)[0], self.relative_tolerance(x.dtype)
-        residual = terms = jnp.zeros_like(y)
+        residual = allowed = jnp.zeros_like(y)
         if problem.equality is not None:
-            residual, terms = jnp.abs(problem.equality(x)), steep + jnp.abs(problem.equality(0 * x))
-        rtol = jnp.maximum(self.feasibility_tolerance(jnp.ones_like(rtol)), rtol)
-        allowed = rtol * jnp.maximum(terms, jnp.minimum(1, jnp.max(terms)))
+            rtol = jnp.maximum(self.feasibility_tolerance(jnp.ones_like(rtol)), rtol)
+            residual, allowed = jnp.abs(problem.equality(x)), rtol * _sizes(problem.equality, x)
         # Where z is outside the cone, x′ of twice the size of x could gain this much.
         bound = -dual.objective - 2 * dual.infeasibility * jnp.sum(jnp.abs(x))
         # What x gains by missing the equalities is charged.
@@ -247,7 +274,7 @@ class DualForm(AbstractPathSolver[State]):
             )
 
         x = _primal(problem, state.cost, lagrangian)
-        report = self._report(problem, x, found, state.dual.scales.steep)
+        report = self._report(problem, x, found)
         result = first_result(
             (state.probing & report.feasible, RESULTS.unbounded),
             (found.result == RESULTS.unbounded, RESULTS.infeasible),
@@ -264,7 +291,7 @@ class DualForm(AbstractPathSolver[State]):
         found = self._inner.finish(dual, state.dual, replace(state.dual.report, result=ending))
         evidence = _ThroughDual(found.evidence, report.x)
         x, _ = evidence.answer(problem, found.evidence.known())
-        new = self._report(problem, x, found, state.dual.scales.steep)
+        new = self._report(problem, x, found)
         solved = problem.is_solved(new, self.tolerance(new.objective, new.size)) & ~state.probing
         stalled = report.result == RESULTS.stalled
         accepted = solved & (stalled | (report.result == RESULTS.success))
