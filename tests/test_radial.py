@@ -96,6 +96,13 @@ def test_every_constraint_at_any_scale(kind):
     assert_always_feasible(solution, data, 1e-10 if kind == "shift" else 1e-13)
 
 
+@pytest.mark.parametrize("kind", ["shift", "units"])
+def test_the_solve_goes_on_after_rounding_drifts_it_off_the_equalities(kind):
+    for seed in range(20):
+        data, optimum = problem(kind, seed)
+        assert solve(data).objective == pytest.approx(optimum, rel=1e-5, abs=1e-5), seed
+
+
 @pytest.mark.parametrize(
     ("kind", "result"),
     [

@@ -251,11 +251,13 @@ class EpigraphGeometry(RowGeometry):
         # The share of the slack that is left, times the depth reached, is the depth that remains.
         remains = crossing.clearance * length * length
         arrives = progress >= 1
+        aim = jnp.minimum(old.aim * remains * reciprocal(1 - progress), 1)
         centre = Centre(
             x=jnp.where(arrives, self.within_bounds(old.x + direction / old.aim), crossing.x),
             height=jnp.where(searching, old.height, old.height * jnp.maximum(remains, 0.01)),
             allowance=old.allowance * (1 - progress),
-            aim=jnp.where(arrives, 1, jnp.minimum(old.aim * remains * reciprocal(1 - progress), 1)),
+            # Rounding drifts the centres off the equalities, and the search then starts afresh.
+            aim=jnp.where(searching & ~arrives, aim, 1),
             pressure=crossing.shares,
         )
         # With no row in sight the ray is as long as a stage allows.
