@@ -92,5 +92,7 @@ def test_a_guess_is_carried_through_a_scan():
 @pytest.mark.parametrize("name", slow_except(NAMES, "dpklo1", "qrecipe"))
 def test_maros_meszaros(name):
     matrices, bounds, constant, optimum = maros_meszaros(name)
-    sol = jc.qp(*matrices, **bounds)
+    sol = jc.qp(*matrices, **bounds, throw=False)
+    # The manual lists one as unsolved: it reaches the optimum, but cannot prove eight digits.
+    assert sol.success or (name == "qetamacr" and sol.result == jc.RESULTS.stalled)
     np.testing.assert_allclose(sol.objective + constant, optimum, rtol=1e-6, atol=1e-6)
