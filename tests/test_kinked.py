@@ -147,6 +147,19 @@ def test_smoothing_nested_kinks_under_constraints():
     assert_matches_differences(solve, (CENTRES, np.array(0.7)), 1e-4, 1e-3)
 
 
+def test_smoothing_kinks_in_a_constraint_and_under_a_curve():
+    def solve(data):
+        return jc.minimise(
+            lambda x, d: jnp.sum((x - d[0]) ** 2) + jnp.exp(d[1] * jnp.abs(x).sum()),
+            np.zeros(4),
+            data,
+            inequality=lambda x, d: jnp.abs(x - 0.3).sum() - d[1],
+            smoothing=0.05,
+        ).x
+
+    assert_matches_differences(solve, (CENTRES, np.array(0.7)), 1e-4, 1e-3)
+
+
 def test_a_warm_start_keeps_the_kinks_duals():
     layer = LAYERS["svm"]
     data = layer.draw(np.random.default_rng(0))

@@ -16,7 +16,7 @@ from ..._core.instance import as_instance
 from ..._core.problem import Problem
 from ..._core.report import AbstractImplicit, AbstractInverse, Duals, Scalar, Vector
 from ..._numerics.box import inside
-from ..._numerics.control import finite, gated, only_if, select
+from ..._numerics.control import finite, gated, motion, only_if, select
 from ..._numerics.root import known_root
 from ..._numerics.slopes import Rows
 from ..._numerics.tied import TiedSystem
@@ -193,7 +193,16 @@ class Centre(_Rooted):
         arguments = model.sweep(x, level).arguments
         for k in range(model.kinks, len(arguments)):
             level(k, arguments[k])
-        point, _ = model.point(x, lambda k, _: settled[k])
+
+        def place(k: int, _: PyTree) -> tuple[Array, Variables]:
+            # `Model.point` moves each level with its arguments, which these do already.
+            height, variables = settled[k]
+            if k < model.kinks:
+                height -= motion(model.terms[k].pairing(variables.dual, arguments[k]))
+            return height, variables
+
+        levels = tuple(height for height, _ in settled[: model.kinks])
+        point = replace(model.point(x, place)[0], levels=levels)
         if problem.equality is not None:
             (share,) = jax.vjp(problem.equality, x)[1](state.multipliers)
             point = replace(point, slope=point.slope + share)
