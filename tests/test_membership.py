@@ -42,11 +42,19 @@ def moments(x):
     return jnp.concatenate([x[:, 2], jnp.stack([x[:, 1].sum(), x[:, 1] @ FACES.astype(x.dtype)])])
 
 
-def die(mean, solver, dtype):
+def die(mean, solver, dtype, **options):
     """The die of most entropy with this mean. (t, p, 1) is in the cone if t ≤ −p ln p."""
     cost = np.tile([-1, 0, 0], (6, 1)).astype(dtype)
     target = jnp.append(jnp.ones(7, dtype), mean)
-    return jc.conic(cost, moments, target, EXPONENTIAL, solver=solver, differentiate="objective")
+    options |= {"solver": solver, "differentiate": "objective"}
+    return jc.conic(cost, moments, target, EXPONENTIAL, **options)
+
+
+def test_the_search_for_a_first_point_survives_rounding_in_the_equalities():
+    for mean in np.linspace(1.5, 5.5, 21):
+        x = die(mean, jc.SmoothedRadial(), np.float64, max_steps=3).x
+        np.testing.assert_allclose(moments(x), np.r_[np.ones(7), mean], atol=1e-13)
+        assert np.all(jax.vmap(is_exponential)(x))
 
 
 @pytest.mark.parametrize(

@@ -121,6 +121,8 @@ def test_no_promise_is_broken(case, dtype):
     ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )
 def test_awkward_problems_are_solved_with_no_false_derivative(family, dtype, seeds):
+    # The seeds are those of the soak, and are awkward under the rounding of its compiler settings.
+    jax.config.update("jax_disable_most_optimizations", False)
     solve = jax.jit(lambda data, change: family.differentiate(data, change, throw=False))
     for seed in seeds:
         data = family.make(Traits.awkward(seed), dtype)

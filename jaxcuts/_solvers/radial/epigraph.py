@@ -137,7 +137,7 @@ class EpigraphGeometry(RowGeometry):
         x, eps = centre.x, epsilon(centre.x)
         values, residual, rounding = self.rows(x), self.residual(x), self.rounding(x)
         touching = jnp.all(jnp.abs(residual) <= rounding) & jnp.all(centre.allowance == 0)
-        searching = searching | ~touching
+        mending, searching = ~searching & ~touching, searching | ~touching
         objective = jnp.max(values[: self.pieces])
         slopes = jnp.sqrt(record.squares * reciprocal(record.probes))
         grain = jnp.abs(objective) + centre.height * jnp.linalg.norm(slopes * x)
@@ -186,7 +186,9 @@ class EpigraphGeometry(RowGeometry):
         first = jnp.clip(self.wiggle(x) * reciprocal(metric), -1e-3, 1e-3)
         if self.kinked:
             # The last stage ended on its kinks, from which no line search gets anywhere.
-            first = jnp.where(seen, 0.1 * noise(x.shape, x.dtype) / x.size**0.5, first)
+            # To mend rounding in the equalities it stays there, since a move would add more.
+            aside = 0.1 * noise(x.shape, x.dtype) / x.size**0.5
+            first = jnp.where(seen & ~mending, aside, first)
         stage = Stage(
             searching=searching,
             touching=touching,
