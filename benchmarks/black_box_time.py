@@ -17,7 +17,7 @@ import optax
 
 import jaxcuts as jc
 
-from .timing import compile_and_time
+from .timing import compile_and_time, table
 
 ROWS, SIZE = 100, 10
 
@@ -72,14 +72,13 @@ def compare(in_jax, in_cvxpy, data, steps):
     def terms(x, data):
         return in_jax(x, data[0] @ x - data[1])
 
-    def ours(fn):
-        options = {"solver": jc.ProximalACCPM(), "throw": False}
+    def ours(fn, polish):
+        options = {"solver": jc.ProximalACCPM(polish=polish), "throw": False}
         return timed(lambda data: jc.minimise(fn, jnp.zeros(SIZE), data, **options).x, data)
 
     whole = jc.Sum(terms).__call__
     runs = [
-        ours(whole),
-        ours(jc.Sum(terms)),
+        *(ours(fn, polish) for polish in (True, False) for fn in (whole, jc.Sum(terms))),
         timed(lambda data: subgradient_loop(whole, data, steps), data),
         clarabel(in_cvxpy, data),
     ]
@@ -101,12 +100,13 @@ def main():
         jnp.array(rng.normal(size=(count, ROWS, SIZE))),
         jnp.array(rng.normal(size=(count, ROWS))),
     )
-    print("| ms an instance (error) | `minimise` | `minimise` of a `Sum` | Optax | Clarabel |")
-    print("|---" * 5 + "|")
+    ours = ["one function", "a `Sum`", "one function, no polish", "a `Sum`, no polish"]
+    rows = []
     for name in options.workloads:
         results = compare(*WORKLOADS[name], data, options.steps)
         cells = [f"{1e3 * seconds / count:.2f} ({error:.0e})" for seconds, error in results]
-        print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
+        rows.append([name, *cells])
+    print(table(["ms an instance (error)", *ours, "Optax", "Clarabel"], rows))
 
 
 if __name__ == "__main__":

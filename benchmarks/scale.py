@@ -1,7 +1,7 @@
-"""`minimax` on many pieces and many variables, and `batch` on many instances and two devices.
+"""Solves with many pieces, kinks and variables, and `batch` on many instances and two devices.
 
-Run as `python -m benchmarks.scale`, or name some of: pieces, variables, instances, shared, devices.
-Each part has a process of its own, so that its peak memory is its own.
+Run as `python -m benchmarks.scale`, or name some of: pieces, hinges, variables, instances, shared,
+devices. Each part has a process of its own, so that its peak memory is its own.
 """
 
 import multiprocessing
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcuts as jc
+from tests.layers import svm
 from tests.workloads import WORKLOADS, ball, chebyshev
 
 from . import peers
@@ -28,15 +29,31 @@ def regression(rows, size):
     return rng.normal(size=(rows, size)), rng.normal(size=rows)
 
 
-def pieces():
+def growth(unit, solve, sample):
+    """Print the time and the peak memory of solves with more and more of this unit."""
     rows = []
     for count in (10**4, 10**5, 10**6):
-        sol, seconds = compile_and_time(fit, regression(count // 2, 20))
+        data = sample(count)
+        sol, seconds = compile_and_time(solve, data)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        working = jax.jit(solve).lower(data).compile().memory_analysis().temp_size_in_bytes / 1e9
         each = 1e9 * seconds / count / sol.stats.steps
-        rows.append([f"{count:,}", sol.stats.steps, f"{seconds:.2f}", f"{each:.0f}", f"{peak:.2f}"])
-    header = ["pieces", "steps", "seconds", "ns for a piece and step", "process's peak GB"]
-    print(table(header, rows))
+        figures = f"{seconds:.2f}", f"{each:.0f}", f"{working:.2f}", f"{peak:.2f}"
+        rows.append([f"{count:,}", sol.stats.steps, *figures])
+    header = [f"{unit}s", "steps", "seconds", f"ns for a {unit} and step"]
+    print(table([*header, "working GB", "process's peak GB"], rows))
+
+
+def pieces():
+    growth("piece", fit, lambda count: regression(count // 2, 20))
+
+
+def hinges():
+    def sample(count):
+        features, noise = regression(count, 19)
+        return features + 0.25 * np.sign(noise)[:, None], np.sign(noise)
+
+    growth("hinge", lambda data: jc.minimise(svm, jnp.zeros(20), data), sample)
 
 
 def variables():
@@ -126,7 +143,8 @@ def run(part):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (pieces, variables, instances, shared, devices)}
+    every = pieces, hinges, variables, instances, shared, devices
+    parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or parts:
         process = multiprocessing.get_context("spawn").Process(target=run, args=(parts[name],))
         process.start()
