@@ -154,3 +154,33 @@ def test_collinear_variables_that_only_the_equalities_read(dtype):
     for matrix, target, value in zip(matrices[::2], targets[::2], sol.objective[::2], strict=True):
         left = matrix @ np.linalg.lstsq(matrix, target)[0] - target
         np.testing.assert_allclose(value, left @ left, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("size", "dtype"), [(4, "float64"), (4, "float32"), (200, "float64")])
+def test_costless_variables_that_trade_off_make_the_derivative_untrusted(size, dtype):
+    # The second and third variables meet only in an equality, and in inequalities with slack.
+    def fn(x, data):
+        return data[1] @ x
+
+    def solve(data):
+        return jc.minimise(fn, start, data, **limits, throw=False)
+
+    start = np.ones(size, dtype)
+    limits = {
+        "equality": lambda x, data: data[0] @ x[:3],
+        "inequality": lambda x, _: x[1:] + 2 * x[:-1] - 16,
+        "lower": np.r_[0, -3, -4, np.zeros(size - 3)].astype(dtype),
+        "upper": 5,
+    }
+    rng = np.random.default_rng(0)
+    rows = (rng.uniform(1, 3, (64, 3)) * rng.choice([-1, 1], (64, 3))).astype(dtype)
+    unique = np.arange(64) % 4 == 0
+    costs = np.ones((64, size), dtype)
+    costs[:, 1], costs[:, 2], rows[unique] = unique, 0, [1, 1, 2]
+
+    told = str(jc.explain(jc.minimise, fn, start, (rows[0], costs[0]), **limits))
+    assert ("solved as a band" in told) == (size == 200)
+    sol = jax.vmap(solve)((rows, costs))
+    assert np.all(sol.success)
+    assert np.array_equal(sol.derivative_trusted, unique)
+    np.testing.assert_allclose(sol.x[0, :3], [0, -3, 1.5], atol=1e-4)

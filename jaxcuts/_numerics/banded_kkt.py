@@ -217,6 +217,11 @@ class BandedKKT(KKTSolver):
         rows: Any = self.equalities
         return [] if rows is None else [_springs(rows, metric)]
 
+    def borne(self, stiffness: Vector) -> Vector:
+        give = float(jnp.finfo(stiffness.dtype).eps) ** _GIVE_POWER
+        springs = self._springs(stiffness)
+        return sum((give * each.diagonal() for each in springs), jnp.zeros_like(stiffness))
+
     def repair(self, residual: Rows) -> Vector:
         assert self.projection is not None
         return self.projection.repair(residual)

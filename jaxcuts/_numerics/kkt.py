@@ -92,6 +92,13 @@ class KKTSolver(eqx.Module):
         """False if H + diag(shift) has negative curvature along a step that is allowed."""
 
     @abc.abstractmethod
+    def borne(self, stiffness: Vector) -> Vector:
+        """For each variable, what the equalities pass on to it of the others' `stiffness`.
+
+        The factor's rounding falls on a variable in this measure, however little it has of its own.
+        """
+
+    @abc.abstractmethod
     def factor(
         self,
         hessian: Slopes | None,
@@ -186,14 +193,14 @@ class DenseKKT(KKTSolver):
         assert self.free is not None
         return jnp.where(self.free[:, None], self.restricted(matrix), 0)
 
-    def _borne(self, rounding: Vector) -> Vector:
-        """For each free variable, the least damping of those that it moves.
+    def borne(self, stiffness: Vector) -> Vector:
+        """For each free variable, the stiffness of those that it moves, before any terms cancel.
 
         Their own would miss a step whose effects on them cancel, as collinear columns of A allow.
         """
         if self.elimination is None:
-            return jnp.zeros_like(rounding)
-        return rounding @ self.elimination.squares
+            return jnp.zeros_like(stiffness)
+        return stiffness @ self.elimination.squares
 
     def factor(
         self,
@@ -219,7 +226,7 @@ class DenseKKT(KKTSolver):
         )
         fixed = jnp.zeros_like(damping)
         if self.free is not None:
-            fixed = jnp.where(self.free, self._borne(rounding + NOISE_UNITS * eps * curvature), 1)
+            fixed = jnp.where(self.free, self.borne(rounding + NOISE_UNITS * eps * curvature), 1)
             shares = self.restricted(identity) ** 2
             matrix = self._reduced(matrix) + identity * fixed[None, :]
             total, damping = total @ shares + fixed, damping @ shares

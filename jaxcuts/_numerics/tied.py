@@ -61,12 +61,15 @@ class TiedSystem:
 
     Attributes:
         metric: for each variable, a stiffness that is natural to it.
+        probe: the metric in which weak directions are sought. It also weighs the variables that
+            cost nothing, and that the equalities join to others.
         stiffness: W, for each block of ties.
     """
 
     hessian: Slopes | None
     ties: Sequence[Slopes]
     metric: Vector
+    probe: Vector
     damping: Vector
     stiffness: Sequence[Rows]
     factor: Factor
@@ -97,14 +100,15 @@ class TiedSystem:
             stiffness.append(jnp.where(squares > 0, 1 / (give * squares), 0))
         roots = [block.scaled(jnp.sqrt(each)) for block, each in zip(ties, stiffness, strict=True)]
         damping = give * sloped + len(steep) * jnp.finfo(steep.dtype).eps * curvature
+        probe = metric + kkt.borne(metric)
 
         def is_weak(solve: Callable[[Vector], Vector]) -> Bool[Array, ""]:
             # Beside the metric, the springs' rounding is ε / give.
             rounding = float(jnp.finfo(steep.dtype).eps) / give
-            return ~(rounding * jnp.sqrt(metric @ _weakest(solve, metric) ** 2) < _WEAK)
+            return ~(rounding * jnp.sqrt(probe @ _weakest(solve, probe) ** 2) < _WEAK)
 
         factor = kkt.factor(hessian, roots, damping, damping, running, is_weak)
-        return cls(hessian, ties, metric, damping, stiffness, factor, give)
+        return cls(hessian, ties, metric, probe, damping, stiffness, factor, give)
 
     def length(self, step: Vector) -> Scalar:
         """A norm that does not depend on the variables' units."""
@@ -196,15 +200,17 @@ class TiedSystem:
     def is_singular(self) -> Bool[Array, ""]:
         """Whether it fails to find a known step again, for a flat direction or for rounding."""
 
+        def length(step: Vector) -> Scalar:
+            return jnp.sqrt(self.probe @ step**2)
+
         def trial(_: Array) -> Bool[Array, ""]:
-            known = _weakest(self.factor.solve, self.metric)
+            known = _weakest(self.factor.solve, self.probe)
             slope = jnp.zeros_like(known) if self.hessian is None else -self.hessian.along(known)
             size = self.length(known)
             found = self.solve(slope, [-block.along(known) for block in self.ties], None, size)
             # The entries of the equations are rounded too, which no refinement can see.
             blurred = self.factor.solve(jnp.finfo(known.dtype).eps * self.metric * known)
-            error = self.length(found.step - known) + self.length(blurred)
-            return ~(error <= _WORST_ERROR * size)
+            return ~(length(found.step - known) + length(blurred) <= _WORST_ERROR * length(known))
 
         return only_if(self.factor.ill_conditioned, trial, jnp.asarray(False))
 
