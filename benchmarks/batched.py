@@ -13,8 +13,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import jax
 import numpy as np
 
-from tests.layers import LAYERS
-from tests.workloads import WORKLOADS
+from problems.layers import LAYERS
+from problems.workloads import WORKLOADS
 
 from . import layers, minimax
 from .comparison import ACCURACY, speed_up

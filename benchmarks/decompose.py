@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxcuts as jc
-from tests.allocations import consume, consumers, consumers_answer
+from problems.allocations import consume, consumers, consumers_answer
 
 from .timing import compile_and_time, table
 

@@ -10,9 +10,8 @@ import numpy as np
 import pytest
 
 import jaxcuts as jc
-from benchmarks.oracle_calls import calls_to_reach
-from tests.held_karp import one_tree
-from tests.problems import chained_cb3, chained_lq, load
+from problems.held_karp import one_tree
+from problems.published import calls_to_reach, chained_cb3, chained_lq, load
 
 
 def chained(make, split):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tests.layers import LAYERS
+from problems.layers import LAYERS
 
 from . import layer_peers
 from .comparison import ACCURACY, Row, Timing, best_of, on_cpu, our_runs

@@ -12,8 +12,8 @@ import piqp
 from scipy import sparse
 
 import jaxcuts as jc
-from tests.problems import DATA
-from tests.qp_problems import maros_meszaros
+from problems.published import DATA
+from problems.qp import maros_meszaros
 
 from .timing import table, write_section
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcuts as jc
-from tests.workloads import WORKLOADS
+from problems.workloads import WORKLOADS
 
 from . import peers
 from .comparison import ACCURACY, Row, Timing, best_of, gradient_of, on_cpu, our_runs

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcuts as jc
-from tests.problems import chained_cb3, published
+from problems.published import chained_cb3, published
 
 SEVERAL = 16
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from scipy.optimize import minimize
 
-from tests.nonconvex_problems import NONCONVEX, Epigraph
+from problems.nonconvex import NONCONVEX, Epigraph
 
 from .timing import compile_and_time, table, write_section
 

@@ -13,19 +13,8 @@ import numpy as np
 import pytest
 
 import jaxcuts as jc
-from tests.problems import NONSMOOTH, published
+from problems.published import BASELINE, NONSMOOTH, calls_to_reach, published
 
-#: Calls of a proximal bundle method with Kiwiel's weight update that keeps all of its cuts.
-BASELINE = {
-    "CB2": 14,
-    "MAXQUAD": 44,
-    "MAXQ": 136,
-    "MAXL": 44,
-    "Goffin": 52,
-    "MXHILB": 13,
-    "L1HILB": 16,
-    "TR48": 169,
-}
 #: Each solver, and the most variables on which it is run.
 SOLVERS = {
     "proximal": (lambda: jc.ProximalACCPM(), 50),
@@ -33,12 +22,6 @@ SOLVERS = {
     "homogeneous": (lambda: jc.HomogeneousACCPM(), 50),
     "gravity": (lambda: jc.CentreOfGravity(), 10),
 }
-
-
-def calls_to_reach(sol, optimum, tolerance=1e-6):
-    """The first call after which the best value is that close to the optimum, or `None`."""
-    close = np.asarray(sol.history.objective) - optimum <= tolerance * (1 + abs(optimum))
-    return int(np.argmax(close)) + 1 if close.any() else None
 
 
 def main():

@@ -17,8 +17,8 @@ import scipy.sparse
 import jaxcuts as jc
 from jaxcuts import cones
 from jaxcuts._core.results import name_of
-from tests.conic_problems import netlib, planted, sdplib
-from tests.planted import Minimise, Traits
+from problems.conic import netlib, planted, sdplib
+from problems.planted import Minimise, Traits
 
 PROBLEMS = {
     "mcp100": lambda: sdplib("mcp100"),

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcuts as jc
-from tests.layers import svm
-from tests.workloads import WORKLOADS, ball, chebyshev
+from problems.layers import svm
+from problems.workloads import WORKLOADS, ball, chebyshev
 
 from . import peers
 from .timing import compile_and_time, least_times, prepared, table

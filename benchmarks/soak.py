@@ -23,8 +23,8 @@ import jax
 import numpy as np
 
 import jaxcuts as jc
-from tests import planted
-from tests.planted.family import result_name
+from problems import planted
+from problems.planted.family import result_name
 
 KINDS = ("false success", "false bound", "false verdict", "false derivative", "NaN")
 BATCH = 16

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcuts as jc
-from tests.layers import LAYERS
-from tests.spellings import SPELLINGS
-from tests.workloads import WORKLOADS
+from problems.layers import LAYERS
+from problems.spellings import SPELLINGS
+from problems.workloads import WORKLOADS
 
 from .timing import least_times, prepared, table, write_section
 

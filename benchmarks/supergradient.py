@@ -15,7 +15,7 @@ import scipy.optimize
 import scipy.special
 
 import jaxcuts as jc
-from tests.workloads import WORKLOADS
+from problems.workloads import WORKLOADS
 
 GROUPS, ROWS, CLASSES, PENALTY = 8, 100, 100, 0.01
 

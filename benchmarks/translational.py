@@ -9,7 +9,7 @@ import jax
 
 import jaxcuts as jc
 from jaxcuts._core.results import name_of
-from tests.problems import NONSMOOTH, published
+from problems.published import NONSMOOTH, published
 
 
 def main():

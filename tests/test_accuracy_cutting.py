@@ -8,9 +8,8 @@ from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso
 
 import jaxcuts as jc
-
-from . import planted
-from .problems import load
+from problems import planted
+from problems.published import load
 
 CUTS = {"solver": jc.ProximalACCPM(), "throw": False}
 #: Verdicts and values are settled before the polish, which doubles the compilation.

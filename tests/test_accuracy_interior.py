@@ -7,11 +7,11 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxcuts as jc
+from problems.layers import LAYERS
+from problems.published import load
+from problems.workloads import chebyshev
 
-from .layers import LAYERS
 from .marks import slow_except
-from .problems import load
-from .workloads import chebyshev
 
 f32 = np.float32
 

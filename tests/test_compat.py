@@ -15,8 +15,7 @@ import scipy.optimize
 import scipy.sparse
 
 import jaxcuts as jc
-
-from .workloads import ball
+from problems.workloads import ball
 
 DATA = np.array([3.0, -1.0, 0.5, 7.0, 2.0])
 

@@ -11,8 +11,7 @@ import numpy as np
 import pytest
 
 import jaxcuts as jc
-
-from .workloads import ball
+from problems.workloads import ball
 
 POINTS = np.array([[0.0, 0], [4, 0], [1, 3], [2, 1]], np.float32)
 START = np.zeros(2, np.float32)

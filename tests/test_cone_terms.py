@@ -7,9 +7,9 @@ import pytest
 
 import jaxcuts as jc
 from jaxcuts import cones
+from problems import conic
+from problems.layers import LAYERS, Layer, assert_matches_differences
 
-from . import conic_problems
-from .layers import LAYERS, Layer, assert_matches_differences
 from .marks import slow_except
 
 SEEN = np.float32(np.random.default_rng(0).random((3, 4)) < 0.8)
@@ -139,7 +139,7 @@ def test_conic_on_public_problems(collection, name):
 
 
 def test_conic_with_every_cone_has_derivatives():
-    *data, cone, optimum = conic_problems.planted(0, 1, 4, (1, 3), psd=3, rows=8)
+    *data, cone, optimum = conic.planted(0, 1, 4, (1, 3), psd=3, rows=8)
 
     def solve(data):
         sol = jc.conic(*data, cone)

@@ -11,8 +11,8 @@ import scipy.sparse
 
 import jaxcuts as jc
 from jaxcuts import cones
+from problems.conic import netlib, planted, sdplib
 
-from .conic_problems import netlib, planted, sdplib
 from .refusals import refused
 
 conic = functools.partial(jc.conic, solver=jc.SmoothedRadial())

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxcuts as jc
+from problems.allocations import assign, consume, consumers, consumers_answer, planted, produce
+from problems.published import load
 
-from .allocations import assign, consume, consumers, consumers_answer, planted, produce
-from .problems import load
 from .refusals import refused
 
 

@@ -11,9 +11,9 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxcuts as jc
+from problems.workloads import WORKLOADS, ball
 
 from .marks import slow_except
-from .workloads import WORKLOADS, ball
 
 SOLVERS = [jc.PrimalDualCuts, jc.TranslationalCuts]
 both_solvers = pytest.mark.parametrize("solver", slow_except(SOLVERS, SOLVERS[0]))

@@ -15,8 +15,7 @@ from jaxcuts._numerics.polytope import Polytope
 from jaxcuts._solvers.cutting import Record
 from jaxcuts._solvers.gravity.region import Region, Rules, recentred
 from jaxcuts._solvers.gravity.space import Space
-
-from .problems import NONSMOOTH, published
+from problems.published import NONSMOOTH, published
 
 SOLVER = jc.CentreOfGravity()
 PLANAR = {name: published(name) for name in NONSMOOTH[:6]}

@@ -7,8 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxcuts as jc
-
-from .problems import published
+from problems.published import published
 
 SOLVER = jc.HomogeneousACCPM()
 

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcuts as jc
-
-from .workloads import ball
+from problems.workloads import ball
 
 # The circle through the first three has centre (2, 1) and squared radius 5.
 POINTS = np.array([[0.0, 0], [4, 0], [1, 3], [2, 1]])

@@ -8,10 +8,10 @@ from scipy.optimize import brentq
 from sklearn import datasets, linear_model
 
 import jaxcuts as jc
+from problems.layers import LAYERS, assert_matches_differences
+from problems.published import NONSMOOTH, published
 
-from .layers import LAYERS, assert_matches_differences
 from .marks import slow_except
-from .problems import NONSMOOTH, published
 
 CENTRES = np.array([3.0, 0.4, -2.0, -0.1])
 

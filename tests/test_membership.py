@@ -10,8 +10,7 @@ import scipy.special
 
 import jaxcuts as jc
 from jaxcuts import cones
-
-from .conic_problems import planted
+from problems.conic import planted
 
 
 def is_exponential(point):

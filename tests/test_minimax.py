@@ -9,10 +9,10 @@ from scipy.optimize import linprog
 from sklearn import datasets
 
 import jaxcuts as jc
+from problems.published import MAX_OF_SMOOTH, load, published
+from problems.workloads import WORKLOADS, ball, chebyshev
 
 from .marks import slow_except
-from .problems import MAX_OF_SMOOTH, load, published
-from .workloads import WORKLOADS, ball, chebyshev
 
 SOLVERS = [jc.PrimalDualCuts(), jc.TranslationalCuts()]
 both_solvers = pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: type(s).__name__)

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcuts as jc
-
-from .workloads import WORKLOADS, ball
+from problems.workloads import WORKLOADS, ball
 
 SOLVERS = [jc.PrimalDualCuts(), jc.TranslationalCuts()]
 both_solvers = pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: type(s).__name__)

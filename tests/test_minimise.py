@@ -9,9 +9,16 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxcuts as jc
-from benchmarks.oracle_calls import BASELINE, calls_to_reach
-from tests.held_karp import one_tree
-from tests.problems import NONSMOOTH, chained_cb3, chained_lq, load, published
+from problems.held_karp import one_tree
+from problems.published import (
+    BASELINE,
+    NONSMOOTH,
+    calls_to_reach,
+    chained_cb3,
+    chained_lq,
+    load,
+    published,
+)
 
 from .refusals import refused
 

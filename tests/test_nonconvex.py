@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import jaxcuts as jc
+from problems.layers import assert_matches_differences
+from problems.nonconvex import NONCONVEX, Epigraph
 
-from .layers import assert_matches_differences
 from .marks import slow_except
-from .nonconvex_problems import NONCONVEX, Epigraph
 
 
 def local(fn, start, args=None, **options):

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcuts as jc
-
-from .workloads import ball
+from problems.workloads import ball
 
 POINTS = np.array([[-1.0, 0.0], [1.0, 0.0], [0.0, 0.5], [0.3, -0.9]])
 

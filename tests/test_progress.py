@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcuts as jc
-
-from .workloads import ball
+from problems.workloads import ball
 
 CLOUDS = np.random.default_rng(0).normal(size=(3, 20, 2))
 

@@ -9,11 +9,10 @@ import numpy as np
 import pytest
 
 import jaxcuts as jc
-
-from . import planted
-from .planted import Traits
-from .planted.family import SHAPES, STARTS, result_name
-from .planted.pieces import pieces
+from problems import planted
+from problems.planted import Traits
+from problems.planted.family import SHAPES, STARTS, result_name
+from problems.planted.pieces import pieces
 
 
 def powers(low, high):

@@ -8,11 +8,11 @@ from jax.experimental.sparse import BCOO
 from scipy import sparse
 
 import jaxcuts as jc
+from problems.layers import assert_matches_differences
+from problems.published import DATA
+from problems.qp import maros_meszaros
 
-from .layers import assert_matches_differences
 from .marks import slow_except
-from .problems import DATA
-from .qp_problems import maros_meszaros
 
 # The point (2, 1, -1), projected on the simplex with x₀ ≤ 0.75.
 P, Q, G, H = np.eye(3), -np.array([2.0, 1, -1]), np.eye(3)[:1], np.array([0.75])

@@ -10,8 +10,8 @@ import pytest
 
 import jaxcuts as jc
 from jaxcuts import cones
+from problems.published import published
 
-from .problems import published
 from .refusals import refused
 
 SIZE = 6

@@ -11,9 +11,9 @@ import optax
 import pytest
 
 import jaxcuts as jc
+from problems.workloads import WORKLOADS, ball
 
 from .refusals import refused
-from .workloads import WORKLOADS, ball
 
 RNG = np.random.default_rng(0)
 POINTS = RNG.normal(size=(30, 4))

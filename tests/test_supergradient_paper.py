@@ -8,8 +8,7 @@ import pytest
 import scipy.optimize
 
 import jaxcuts as jc
-
-from .workloads import ball
+from problems.workloads import ball
 
 POINTS = np.random.default_rng(0).normal(size=(12, 3))
 PIECES = len(POINTS)

@@ -1,4 +1,4 @@
-"""Nonconvex problems with published values, for the tests and the benchmarks.
+"""Nonconvex problems with published values.
 
 They are from Lukšan and Vlček, "Test problems for nonsmooth unconstrained and linearly constrained
 optimization", and from Hock and Schittkowski, "Test examples for nonlinear programming codes".

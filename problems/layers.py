@@ -1,4 +1,4 @@
-"""Seven optimisation layers, written as a user would, for the tests and the benchmarks."""
+"""Seven optimisation layers, written as a user would."""
 
 from collections.abc import Callable
 from typing import NamedTuple

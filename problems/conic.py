@@ -1,4 +1,4 @@
-"""Conic problems with known optima, for the tests and the benchmarks."""
+"""Conic problems with known optima."""
 
 from typing import Any, NamedTuple
 
@@ -7,7 +7,7 @@ import scipy.linalg
 
 from jaxcuts import cones
 
-from .problems import load
+from .published import load
 
 
 class Conic(NamedTuple):

@@ -1,4 +1,4 @@
-"""Four families of random minimax problems, for the tests and the benchmarks. All start at zero."""
+"""Four families of random minimax problems. All start at zero."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,9 +1,9 @@
-"""The Maros-Mészáros problems in the form that `qp` takes, for the tests and the benchmarks."""
+"""The Maros-Mészáros problems in the form that `qp` takes."""
 
 import numpy as np
 from scipy import sparse
 
-from .problems import load
+from .published import load
 
 
 def maros_meszaros(name):

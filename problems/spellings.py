@@ -1,4 +1,4 @@
-"""Two more ways to write each workload, for the tests and the benchmarks."""
+"""Two more ways to write each workload."""
 
 import jax
 import jax.numpy as jnp

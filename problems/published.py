@@ -1,4 +1,4 @@
-"""Published test problems with their optima, for the tests and the benchmarks.
+"""Published test problems with their optima.
 
 The nonsmooth problems are from Lukšan and Vlček, "Test problems for nonsmooth unconstrained and
 linearly constrained optimization" (report V-798, 2000), and the chained ones from Haarala,
@@ -154,3 +154,22 @@ MAX_OF_SMOOTH = NONSMOOTH[:13]
 def published(name):
     """The problem of this name."""
     return _MAKERS[name]()
+
+
+#: Calls of a proximal bundle method with Kiwiel's weight update that keeps all of its cuts.
+BASELINE = {
+    "CB2": 14,
+    "MAXQUAD": 44,
+    "MAXQ": 136,
+    "MAXL": 44,
+    "Goffin": 52,
+    "MXHILB": 13,
+    "L1HILB": 16,
+    "TR48": 169,
+}
+
+
+def calls_to_reach(sol, optimum, tolerance=1e-6):
+    """The first call after which the best value is that close to the optimum, or `None`."""
+    close = np.asarray(sol.history.objective) - optimum <= tolerance * (1 + abs(optimum))
+    return int(np.argmax(close)) + 1 if close.any() else None

@@ -1,0 +1,1 @@
+"""Workloads, published problems and planted ones, which the tests and the benchmarks share."""
