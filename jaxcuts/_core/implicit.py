@@ -11,40 +11,31 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._numerics.control import gated, zero_unless
-from .._numerics.devices import per_device
 from .instance import as_instance
-from .listener import Planned, tell
-from .loop import Options, Outcome, run
+from .loop import Options, Outcome
+from .precision import loaded
 from .problem import Problem
-from .report import AbstractImplicit, Duals, Scalar, Start, Vector
+from .report import AbstractImplicit, Duals, Scalar, Vector
 from .results import RESULTS, is_any
 from .sensitivity import solution_tangent
 from .solver import AbstractSolver
-from .throw import checked
 
 T = TypeVar("T")
 
 
-def solve(problem: Problem, solver: AbstractSolver, start: Start, options: Options) -> Outcome:
-    """Run the solver. The report's `x`, `objective` and `duals` have implicit derivatives."""
-    solver.check(problem, start.x)
-    tell(Planned(problem, solver, start.x))
-    return per_device(_solve, problem, solver, start, options)
-
-
 @eqx.filter_custom_jvp
-def _solve(problem: Problem, solver: AbstractSolver, start: Start, options: Options) -> Outcome:
-    # Some accelerators multiply float32 matrices with half of the digits unless told otherwise.
-    with jax.default_matmul_precision("highest"):
-        outcome = as_instance(lambda: run(problem, solver, start, options))
-    return checked(outcome) if options.throw else outcome
+def with_derivatives(
+    problem: Problem, solver: AbstractSolver, outcome: Outcome, options: Options
+) -> Outcome:
+    """The outcome of a solve, whose report's `x`, `objective` and `duals` move with the problem."""
+    return outcome
 
 
-@_solve.def_jvp
-def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
-    problem, solver, start, options = primals
+@with_derivatives.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
+    problem, solver, _, options = primals
     # The rule calls the function that it differentiates, which gives it derivatives of any order.
-    outcome = _solve(problem, solver, start, options)
+    outcome = with_derivatives(*primals)
     no_tangent = jax.tree.map(lambda _: None, outcome)
     moving = jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=lambda t: t is None)
     if not any(jax.tree.leaves(moving)):
@@ -64,7 +55,7 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
 
     def problem_of(data: list[Array]) -> Problem:
         changed = dict(zip(places, data, strict=True))
-        return structure.unflatten([changed.get(place, leaf) for place, leaf in enumerate(leaves)])
+        return loaded(structure.unflatten([changed.get(k, leaf) for k, leaf in enumerate(leaves)]))
 
     def local_of(data: list[Array]) -> Problem:
         return solver.local_problem(problem_of(data), report)

@@ -28,6 +28,7 @@ class Options(eqx.Module):
     progress: bool = eqx.field(static=True, default=False)
     throw: bool = eqx.field(static=True, default=True)
     differentiate: str = eqx.field(static=True, default="all")
+    compute_dtype: str | None = eqx.field(static=True, default=None)
 
     @property
     def limit(self) -> int:

@@ -54,6 +54,7 @@ class Problem(eqx.Module):
             Row i belongs to group `groups[i]`, one of `group_count`.
         smoothing: the barrier weight at which to stop, if not at the optimum.
         symmetric: whether `gradient` is that of a function.
+        data_eps: the precision of the data, if they came in another dtype than the solver's.
     """
 
     kind: str = eqx.field(static=True)
@@ -66,6 +67,7 @@ class Problem(eqx.Module):
     groups: Int[Array, " rows"] | None = None
     group_count: int = eqx.field(static=True, default=1)
     symmetric: bool = eqx.field(static=True, default=True)
+    data_eps: float = eqx.field(static=True, default=0.0, kw_only=True)
 
     #: A value of the objective that is low enough, if the minimum itself is not wanted.
     goal: ClassVar[float | None] = None

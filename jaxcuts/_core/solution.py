@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .flatten import Held
 from .loop import Outcome
+from .report import Duals
 from .results import RESULTS, name_of
 
 
@@ -122,10 +123,8 @@ def _brief(x: PyTree) -> str:
     return eqx.tree_pformat(x) if eqx.is_array(x) else type(x).__name__
 
 
-def assemble(
-    outcome: Outcome, rebuild: Any, weights: PyTree = None, multipliers: Multipliers | None = None
-) -> Solution:
-    """The solution for an outcome. `rebuild` turns flat points, with any leading axes, into x."""
+def assemble(outcome: Outcome, duals: Duals) -> Solution:
+    """The solution for an outcome, in flat arrays. `duals` are the solver's `public_duals`."""
     report, history = outcome.report, None
     solved = report.result == RESULTS.success
     if outcome.history is not None:
@@ -135,17 +134,17 @@ def assemble(
         x, objective = jax.lax.stop_gradient((report.x, report.objective))
         points = jnp.where(last[:, None], x[None], points)
         objectives = jnp.where(last, jnp.fmin(objectives, objective), objectives)
-        history = History(Held(rebuild(points)), objectives, bounds)
+        history = History(Held(points), objectives, bounds)
     return Solution(
-        _x=Held(rebuild(report.x)),
+        _x=Held(report.x),
         objective=report.objective,
         lower_bound=report.lower_bound,
         gap=jax.lax.stop_gradient(report.gap),
         radius=report.radius,
         stationarity=report.stationarity,
         infeasibility=report.infeasibility,
-        weights=weights,
-        multipliers=multipliers or Multipliers(),
+        weights=duals.weights,
+        multipliers=Multipliers(duals.lower, duals.upper, duals.inequality, duals.equality),
         result=report.result,
         stats=Stats(outcome.steps, report.oracle_calls, report.newton_steps),
         history=history,

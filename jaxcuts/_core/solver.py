@@ -60,6 +60,8 @@ class AbstractSolver(eqx.Module, Generic[State]):
     default_rtol: ClassVar[tuple[float, float]] = (1e-4, 1e-6)
     #: Whether the solver can stop at the centre that `smoothing` names.
     smooths: ClassVar[bool] = False
+    #: Whether it factorises a matrix, and so by default computes in float64.
+    factorises: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         check_range("rtol", self.rtol, 0, allow_low=True)
@@ -87,6 +89,9 @@ class AbstractSolver(eqx.Module, Generic[State]):
     ) -> Problem:
         """The problem of `minimax`, with what the solver's options need of the user's input."""
         return problem
+
+    def _planned(self, problem: Problem, x: Vector) -> "tuple[Problem, AbstractSolver]":
+        return problem, self
 
     def check(self, problem: Problem, x: Vector) -> None:
         """Raise, at trace time, if the problem does not fit the solver."""

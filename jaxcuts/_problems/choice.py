@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import ArrayLike
@@ -36,25 +37,17 @@ def describe(obstacle: Obstacle) -> str:
     return obstacle.reason + line
 
 
-def choose(
+def _choose(
     problem: Problem,
     x: Vector,
     solver: AbstractSolver | None,
     fallback: AbstractSolver,
-    scalar: Problem | None = None,
+    scalar: Problem,
 ) -> tuple[Problem, AbstractSolver]:
-    """`PrimalDualCuts` on the lifted problem where that is possible, unless `solver` is another.
-
-    Args:
-        problem: the problem as the user gave it.
-        x: its start.
-        solver: the user's choice, if they made one.
-        fallback: the default for a problem that cannot be lifted.
-        scalar: the problem to lift, if not `problem` itself.
-    """
+    """`PrimalDualCuts` on the lifted problem where that is possible, unless `solver` is another."""
     if solver is not None and not isinstance(solver, PrimalDualCuts):
         return problem, solver
-    found = lifted(scalar or problem, x)
+    found = lifted(scalar, x)
     if isinstance(found, Problem):
         if solver is not None or (excess := past_size_limit(found, x)) is None:
             return found, solver or PrimalDualCuts()
@@ -71,7 +64,7 @@ def choose(
     return problem, fallback
 
 
-def choose_local(
+def _choose_local(
     problem: Problem, x: Vector, solver: AbstractSolver | None
 ) -> tuple[Problem, AbstractSolver]:
     """The problem with those kinks lifted that can be, and the solver for `convex=False`."""
@@ -90,6 +83,33 @@ def choose_local(
             else:
                 problem = replace(problem, **{name: found})
     return problem, LocalCuts() if solver is None else LocalCuts(rtol=solver.rtol, atol=solver.atol)
+
+
+class Choice(eqx.Module):
+    """The solver of a problem, to be chosen once its functions are in the dtype of the solve.
+
+    Attributes:
+        solver: the user's choice, if they made one.
+        fallback: the default for a problem that cannot be lifted.
+        total: for a `Sum`, the function to lift in place of its terms.
+    """
+
+    solver: AbstractSolver | None
+    fallback: AbstractSolver
+    convex: bool = eqx.field(static=True, default=True)
+    total: Closed | None = None
+
+    @property
+    def factorises(self) -> bool:
+        return (self.solver or self.fallback).factorises
+
+    def _planned(self, problem: Problem, x: Vector) -> tuple[Problem, AbstractSolver]:
+        scalar = problem
+        if self.total is not None:
+            scalar = replace(problem, fn=self.total, groups=None, group_count=1)
+        if not self.convex:
+            return _choose_local(scalar, x, self.solver)
+        return _choose(problem, x, self.solver, self.fallback, scalar)
 
 
 def read_convex(convex: bool, *functions: Any) -> bool:

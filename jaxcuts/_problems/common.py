@@ -7,18 +7,20 @@ An entry point calls `read_options` and `read_inputs`, which see concrete values
 import inspect
 import numbers
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
-from .._core.flatten import Shapes, as_arrays, flatten, split_variables, working_dtype
-from .._core.loop import Options, Outcome
+from .._core.flatten import Held, Shapes, as_arrays, flatten, split_variables, working_dtype
+from .._core.loop import Options
 from .._core.report import Duals, Start, Vector
-from .._core.solution import Multipliers, Solution, assemble
+from .._core.solution import Multipliers, Solution
 from .._core.solver import AbstractSolver
 from .._numerics.box import inside
 from .._numerics.devices import vary, varying_axes
@@ -40,6 +42,7 @@ def read_options(
     progress: bool,
     throw: bool,
     differentiate: str,
+    compute_dtype: DTypeLike | None,
 ) -> Options:
     """Check the keywords that every entry point takes."""
     if isinstance(solver, type) and issubclass(solver, AbstractSolver):
@@ -61,7 +64,14 @@ def read_options(
         max_steps = int(max_steps)
     if differentiate not in ("all", "objective"):
         raise ValueError(f'`differentiate` must be "all" or "objective", but is {differentiate!r}.')
-    return Options(max_steps, bool(history), bool(progress), bool(throw), differentiate)
+    if compute_dtype is not None:
+        if compute_dtype not in (float, "float32", "float64", np.float32, np.float64):
+            raise ValueError(
+                f"`compute_dtype` must be float32, float64 or None, but is {compute_dtype!r}."
+            )
+        compute_dtype = np.dtype(compute_dtype).name
+    flags = bool(history), bool(progress), bool(throw)
+    return Options(max_steps, *flags, differentiate, compute_dtype)
 
 
 def check_function(name: str, function: Any) -> None:
@@ -238,16 +248,19 @@ class Layout:
         x = jnp.where(jnp.all(jnp.isfinite(x)), x, self.x0)
         return Start(inside(x, lower, upper), Duals(**duals), warm._memory)
 
-    def solution(self, outcome: Outcome, duals: Duals, weights: Shapes | None = None) -> Solution:
-        """The outcome in the user's shapes. `duals` are the solver's `public_duals`."""
+    def solution(self, flat: Solution, weights: Shapes | None = None) -> Solution:
+        """A solution in the user's shapes. `weights` is the shape of the pieces."""
 
-        def shaped(name: str, shapes: Shapes | None) -> PyTree:
-            flat = getattr(duals, name)
-            if shapes is None or (flat is None and shapes.size > 0):
+        def shaped(duals: Array | None, shapes: Shapes | None) -> PyTree:
+            if shapes is None or (duals is None and shapes.size > 0):
                 return None
-            return shapes.unflatten(jnp.zeros(0, self.dtype) if flat is None else flat)
+            return shapes.unflatten(jnp.zeros(0, self.dtype) if duals is None else duals)
 
-        multipliers = {name: shaped(name, shapes) for name, shapes in self._row_shapes.items()}
-        return assemble(
-            outcome, self.rebuild, shaped("weights", weights), Multipliers(**multipliers)
+        rows = {k: shaped(getattr(flat.multipliers, k), s) for k, s in self._row_shapes.items()}
+        return replace(
+            flat,
+            _x=Held(self.rebuild(flat.x)),
+            weights=shaped(flat.weights, weights),
+            multipliers=Multipliers(**rows),
+            history=flat.history and replace(flat.history, _x=Held(self.rebuild(flat.history.x))),
         )

@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import JAXSparse
+from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from .._core.compiled import compiled
 from .._core.flatten import Shapes, as_arrays, flatten
-from .._core.implicit import solve
 from .._core.listener import tell
 from .._core.loop import Options
 from .._core.report import Vector
 from .._core.solution import Solution
+from .._core.solve import solve
 from .._core.solver import AbstractSolver
 from .._numerics.product_cone import ProductCone
 from .._solvers.interior import PrimalDualCuts
@@ -49,6 +50,7 @@ def conic(
     progress: bool = False,
     throw: bool = True,
     differentiate: Literal["all", "objective"] = "all",
+    compute_dtype: DTypeLike | None = None,
 ) -> Solution:
     """Minimise ⟨c, x⟩ subject to `A x = b`, with x in `cone`.
 
@@ -68,6 +70,8 @@ def conic(
         progress: whether to draw a progress bar.
         throw: whether a failure raises an error. Otherwise it is only reported in `result`.
         differentiate: `"objective"` treats x and the duals as constants, and needs no linear solve.
+        compute_dtype: that of the solver's arithmetic. By default it is float64 for a solver that
+            factorises a matrix, except on a TPU. The results have the dtype of the input.
 
     Returns:
         The point and its certificate. With y `multipliers.equality`, `multipliers.cone` is the
@@ -75,7 +79,9 @@ def conic(
     """
     solver = SmoothedRadial() if solver is None and interior is not None else solver
     checked = PrimalDualCuts() if solver is None else solver
-    options = read_options("conic", checked, max_steps, history, progress, throw, differentiate)
+    options = read_options(
+        "conic", checked, max_steps, history, progress, throw, differentiate, compute_dtype
+    )
     if (
         size := sum(leaf.size for leaf in jax.tree.leaves(c) if eqx.is_array(leaf))
     ) > _MOST_ENTRIES:
@@ -207,9 +213,6 @@ def _conic(
     cost, _ = layout.convert("c", _cost)
     apex = jnp.where(cone.free, -jnp.inf, jnp.zeros_like(layout.x0))
     problem = ConicProblem("conic", cost, lower=apex, cone=cone, **layout.constraints)
-    outcome = solve(problem, _chosen(problem, layout.x0, solver), layout.start(), options)
-    duals = outcome.report.duals
-    assert duals.lower is not None
-    solution = layout.solution(outcome, duals)
-    slack = layout.shapes.unflatten(duals.lower)
+    flat = solve(problem, _chosen(problem, layout.x0, solver), layout.start(), options)
+    solution, slack = layout.solution(flat), layout.shapes.unflatten(flat.multipliers.lower)
     return replace(solution, multipliers=replace(solution.multipliers, cone=slack))

@@ -1,5 +1,6 @@
 """Many independent blocks, tied only by limits on their total usage."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
@@ -8,14 +9,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from .._core.compiled import compiled
 from .._core.flatten import Held, Shapes, as_arrays, flatten, working_dtype
-from .._core.implicit import solve
 from .._core.loop import Options
-from .._core.report import Duals, Start, Vector
-from .._core.solution import Multipliers, Solution, assemble
+from .._core.report import Duals, Report, Start, Vector
+from .._core.solution import Multipliers, Solution
+from .._core.solve import solve
 from .._core.solver import AbstractSolver
 from .._numerics.box import inside
 from .._solvers.cutting import AbstractCuttingPlanes
@@ -44,6 +46,7 @@ def decompose(
     progress: bool = False,
     throw: bool = True,
     differentiate: Literal["all", "objective"] = "all",
+    compute_dtype: DTypeLike | None = None,
 ) -> Solution:
     """Minimise the blocks' total cost, subject to their total usage being at most `limit`.
 
@@ -64,13 +67,17 @@ def decompose(
         progress: whether to draw a progress bar.
         throw: whether a failure raises an error. Otherwise it is only reported in `result`.
         differentiate: `"objective"` treats the decisions and the prices as constants.
+        compute_dtype: that of the solver's arithmetic. By default it is float64 for a solver that
+            factorises a matrix, except on a TPU. The results have the dtype of the input.
 
     Returns:
         `x` is a weighted average of the blocks' decisions, and `objective` the same average of
         their costs. The prices are `multipliers.coupling`, and `lower_bound` is their dual value.
     """
     solver = ProximalACCPM() if solver is None else solver
-    options = read_options("decompose", solver, max_steps, history, progress, throw, differentiate)
+    options = read_options(
+        "decompose", solver, max_steps, history, progress, throw, differentiate, compute_dtype
+    )
     assert isinstance(solver, AbstractCuttingPlanes)
     check_function("block", block)
     with jax.ensure_compile_time_eval():
@@ -156,6 +163,12 @@ def _padded(rows: Vector, filler: float) -> Vector:
     return rows if rows.size else jnp.full(1, filler, rows.dtype)
 
 
+def _decided(differentiate: str, market: Market, report: Report, solution: Solution) -> Solution:
+    """The solver's x is the prices, and the user's is the decisions."""
+    decisions = Held(averaged_decisions(market, report, differentiate))
+    return replace(solution, _x=decisions, weights=None, multipliers=Multipliers(coupling=report.x))
+
+
 @compiled
 def _decompose(
     block: Block,
@@ -194,11 +207,12 @@ def _decompose(
             'code through `jax.pure_callback(..., vmap_method="sequential")`.'
         ) from error
     market = Market("decompose", blocks, lower=lower)
-    outcome = solve(market, search, Start(x, None if memory is None else Duals(), memory), options)
+    start = Start(x, None if memory is None else Duals(), memory)
+    flat = solve(market, search, start, options, functools.partial(_decided, options.differentiate))
 
     def shaped(prices: Array) -> PyTree:
         return rows.unflatten(jnp.where(jnp.isnan(prices), prices, blocks.charged(prices)))
 
-    solution = assemble(outcome, shaped, None, Multipliers(coupling=shaped(outcome.report.x)))
-    decisions = averaged_decisions(market, outcome.report, options.differentiate)
-    return replace(solution, _x=Held(decisions))
+    history = flat.history and replace(flat.history, _x=Held(shaped(flat.history.x)))
+    multipliers = Multipliers(coupling=shaped(flat.multipliers.coupling))
+    return replace(flat, multipliers=multipliers, history=history)

@@ -6,13 +6,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from .._core.compiled import compiled
 from .._core.flatten import Shapes, split_variables
-from .._core.implicit import solve
 from .._core.loop import Options
 from .._core.solution import Solution
+from .._core.solve import solve
 from .._core.solver import AbstractSolver
 from .._solvers.homogeneous import HomogeneousACCPM, Pairing, VariationalInequality
 from .._trace.calling import call
@@ -37,6 +38,7 @@ def equilibrium(
     progress: bool = False,
     throw: bool = True,
     differentiate: Literal["all", "objective"] = "all",
+    compute_dtype: DTypeLike | None = None,
 ) -> Solution:
     """Find a feasible x with `operator(x, args) · (y - x) >= 0` for every feasible y.
 
@@ -55,7 +57,7 @@ def equilibrium(
     """
     solver = HomogeneousACCPM() if solver is None else solver
     options = read_options(
-        "equilibrium", solver, max_steps, history, progress, throw, differentiate
+        "equilibrium", solver, max_steps, history, progress, throw, differentiate, compute_dtype
     )
     check_function("operator", operator)
     inputs = read_inputs(
@@ -94,5 +96,4 @@ def _equilibrium(
     problem = VariationalInequality(
         "equilibrium", Pairing(flat), symmetric=False, **layout.constraints
     )
-    outcome = solve(problem, solver, layout.start(), options)
-    return layout.solution(outcome, solver.public_duals(problem, outcome.report))
+    return layout.solution(solve(problem, solver, layout.start(), options))

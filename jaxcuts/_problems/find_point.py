@@ -3,17 +3,18 @@
 from typing import ClassVar, Literal
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, PyTree
 
 from .._core.compiled import compiled
-from .._core.implicit import solve
 from .._core.loop import Options
 from .._core.problem import Problem
 from .._core.report import Report, Scalar
 from .._core.solution import Solution
+from .._core.solve import solve
 from .._core.solver import AbstractSolver
 from .._solvers.proximal import ProximalACCPM
-from .choice import choose
+from .choice import Choice
 from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
 from .keywords import entry_point
 from .warm_start import WarmStart
@@ -58,6 +59,7 @@ def find_point(
     progress: bool = False,
     throw: bool = True,
     differentiate: Literal["all", "objective"] = "all",
+    compute_dtype: DTypeLike | None = None,
 ) -> Solution:
     """Find any x with `fn(x, args) <= 0` in every entry, within the tolerance.
 
@@ -75,7 +77,7 @@ def find_point(
     """
     checked = ProximalACCPM() if solver is None else solver
     options = read_options(
-        "find_point", checked, max_steps, history, progress, throw, differentiate
+        "find_point", checked, max_steps, history, progress, throw, differentiate, compute_dtype
     )
     check_function("fn", fn)
     inputs = read_inputs(
@@ -100,6 +102,4 @@ def _find_point(
     if shapes.size == 0:
         raise ValueError("`fn` returned no numbers, so there is no condition to meet.")
     problem = _Feasibility("find_point", rows, **layout.constraints)
-    problem, solver = choose(problem, layout.x0, solver, ProximalACCPM())
-    outcome = solve(problem, solver, layout.start(), options)
-    return layout.solution(outcome, solver.public_duals(problem, outcome.report))
+    return layout.solution(solve(problem, Choice(solver, ProximalACCPM()), layout.start(), options))

@@ -3,16 +3,17 @@
 from typing import Literal
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PyTree
 
 from .._core.compiled import compiled
-from .._core.implicit import solve
 from .._core.loop import Options
 from .._core.problem import Problem
 from .._core.solution import Solution
+from .._core.solve import solve
 from .._core.solver import AbstractSolver
 from .._solvers.interior import PrimalDualCuts
-from .choice import choose, choose_local, read_convex, read_smoothing
+from .choice import Choice, read_convex, read_smoothing
 from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
 from .keywords import entry_point
 from .warm_start import WarmStart
@@ -37,6 +38,7 @@ def minimax(
     progress: bool = False,
     throw: bool = True,
     differentiate: Literal["all", "objective"] = "all",
+    compute_dtype: DTypeLike | None = None,
 ) -> Solution:
     """Minimise the largest of the convex pieces `fn(x, args)`.
 
@@ -59,12 +61,16 @@ def minimax(
         progress: whether to draw a progress bar.
         throw: whether a failure raises an error. Otherwise it is only reported in `result`.
         differentiate: `"objective"` treats x and the duals as constants, and needs no linear solve.
+        compute_dtype: that of the solver's arithmetic. By default it is float64 for a solver that
+            factorises a matrix, except on a TPU. The results have the dtype of the input.
 
     Returns:
         The point, its certificate, and the weight of each piece.
     """
     checked = PrimalDualCuts() if solver is None else solver
-    options = read_options("minimax", checked, max_steps, history, progress, throw, differentiate)
+    options = read_options(
+        "minimax", checked, max_steps, history, progress, throw, differentiate, compute_dtype
+    )
     check_function("fn", fn)
     convex = read_convex(convex, fn, inequality)
     smoothed = read_smoothing(smoothing, solver)
@@ -96,10 +102,7 @@ def _minimax(
         raise ValueError("`fn` returned no pieces, so there is no largest one to minimise.")
     smoothing = None if smoothing is None else jnp.asarray(smoothing, layout.dtype)
     problem = Problem("minimax", pieces, smoothing=smoothing, **layout.constraints)
-    if convex:
-        problem, solver = choose(problem, layout.x0, solver, PrimalDualCuts())
-    else:
-        problem, solver = choose_local(problem, layout.x0, solver)
-    problem = solver.extend(problem, layout.x0, layout.shapes, shapes, layout.args)
-    outcome = solve(problem, solver, layout.start(shapes), options)
-    return layout.solution(outcome, solver.public_duals(problem, outcome.report), shapes)
+    if solver is not None:
+        problem = solver.extend(problem, layout.x0, layout.shapes, shapes, layout.args)
+    choice = Choice(solver, PrimalDualCuts(), convex)
+    return layout.solution(solve(problem, choice, layout.start(shapes), options), shapes)

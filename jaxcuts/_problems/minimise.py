@@ -4,17 +4,18 @@ from dataclasses import replace
 from typing import Literal
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PyTree
 
 from .._core.compiled import compiled
-from .._core.implicit import solve
 from .._core.loop import Options
 from .._core.problem import Problem
 from .._core.solution import Solution
+from .._core.solve import solve
 from .._core.solver import AbstractSolver
 from .._solvers.proximal import ProximalACCPM
 from .black_box import Sum
-from .choice import choose, choose_local, read_convex, read_smoothing
+from .choice import Choice, read_convex, read_smoothing
 from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
 from .keywords import entry_point
 from .warm_start import WarmStart
@@ -39,6 +40,7 @@ def minimise(
     progress: bool = False,
     throw: bool = True,
     differentiate: Literal["all", "objective"] = "all",
+    compute_dtype: DTypeLike | None = None,
 ) -> Solution:
     """Minimise the convex scalar `fn(x, args)`, which need not be smooth.
 
@@ -62,12 +64,16 @@ def minimise(
         progress: whether to draw a progress bar.
         throw: whether a failure raises an error. Otherwise it is only reported in `result`.
         differentiate: `"objective"` treats x and the duals as constants, and needs no linear solve.
+        compute_dtype: that of the solver's arithmetic. By default it is float64 for a solver that
+            factorises a matrix, except on a TPU. The results have the dtype of the input.
 
     Returns:
         The point and its certificate.
     """
     checked = ProximalACCPM() if solver is None else solver
-    options = read_options("minimise", checked, max_steps, history, progress, throw, differentiate)
+    options = read_options(
+        "minimise", checked, max_steps, history, progress, throw, differentiate, compute_dtype
+    )
     check_function("fn", fn)
     convex = read_convex(convex, fn, inequality)
     inputs = read_inputs(
@@ -105,16 +111,11 @@ def _minimise(
         )
     groups = jnp.arange(shapes.size, dtype=jnp.int32) if shapes.size > 1 else None
     smoothing = None if smoothing is None else jnp.asarray(smoothing, layout.dtype)
-    scalar = Problem("minimise", rows, smoothing=smoothing, **layout.constraints)
-    problem = replace(scalar, groups=groups, group_count=shapes.size)
-    if groups is not None:
-        scalar = replace(scalar, fn=layout.convert("fn", fn)[0])
-    if convex:
-        problem, solver = choose(problem, layout.x0, solver, ProximalACCPM(), scalar)
-    else:
-        problem, solver = choose_local(scalar, layout.x0, solver)
-    outcome = solve(problem, solver, layout.start(), options)
-    return layout.solution(outcome, solver.public_duals(problem, outcome.report))
+    problem = Problem("minimise", rows, smoothing=smoothing, **layout.constraints)
+    problem = replace(problem, groups=groups, group_count=shapes.size)
+    total = None if groups is None else layout.convert("fn", fn)[0]
+    choice = Choice(solver, ProximalACCPM(), convex, total)
+    return layout.solution(solve(problem, choice, layout.start(), options))
 
 
 minimize = minimise

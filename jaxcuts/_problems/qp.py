@@ -6,15 +6,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool
 
 from .._core.compiled import compiled
 from .._core.flatten import as_arrays
-from .._core.implicit import solve
 from .._core.loop import Options
 from .._core.problem import Problem
 from .._core.report import Scalar, Vector
 from .._core.solution import Solution
+from .._core.solve import solve
 from .._core.solver import AbstractSolver
 from .._solvers.interior import PrimalDualCuts
 from .._solvers.interior.relaxed import LeastViolation
@@ -63,6 +64,7 @@ def qp(
     progress: bool = False,
     throw: bool = True,
     differentiate: Literal["all", "objective"] = "all",
+    compute_dtype: DTypeLike | None = None,
 ) -> Solution:
     """Minimise ½ xᵀP x + q · x subject to `G x <= h`, `A x == b` and the bounds.
 
@@ -87,7 +89,9 @@ def qp(
         whose largest violation is least.
     """
     solver = PrimalDualCuts() if solver is None else solver
-    options = read_options("minimise", solver, max_steps, history, progress, throw, differentiate)
+    options = read_options(
+        "minimise", solver, max_steps, history, progress, throw, differentiate, compute_dtype
+    )
     q = cast(Array, _vector("q", q))
     data = _Data(_matrix("P", P, len(q), len(q)), q, *_rows("Gh", G, h, q), *_rows("Ab", A, b, q))
     with jax.ensure_compile_time_eval():
@@ -204,5 +208,4 @@ def _qp(
     )
     if type(solver) is PrimalDualCuts and not options.throw:
         solver = LeastViolation(rtol=solver.rtol, atol=solver.atol)
-    outcome = solve(problem, solver, layout.start(), options)
-    return layout.solution(outcome, solver.public_duals(problem, outcome.report))
+    return layout.solution(solve(problem, solver, layout.start(), options))

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -13,6 +14,7 @@ from jaxtyping import Array, PyTree
 
 from .._numerics.devices import axes_of, cast, per_device
 from .concrete import FEWEST_VARIABLES, Concrete, concrete
+from .recast import Recast, as_type
 from .sharded import kept_apart, varying_as_read
 
 
@@ -38,6 +40,7 @@ class Closed(eqx.Module):
     Attributes:
         ranges: `range_of` each constant, taken before a NumPy array becomes a traced one.
         known: by their places, the constants that may show a sparsity pattern.
+        data_eps: the precision in which it was traced, if it now computes in another.
     """
 
     jaxpr: Any = eqx.field(static=True)
@@ -45,6 +48,7 @@ class Closed(eqx.Module):
     consts: list[Array]
     ranges: tuple[tuple[float, float], ...] = eqx.field(static=True)
     known: tuple[tuple[int, Concrete], ...] = eqx.field(static=True, default=(), kw_only=True)
+    data_eps: float = eqx.field(static=True, default=0.0, kw_only=True)
 
     @classmethod
     def of(cls, function: Callable[[PyTree], PyTree], x: PyTree) -> "Closed":
@@ -66,7 +70,22 @@ class Closed(eqx.Module):
     def operands(self) -> list[Any]:
         """The constants, with those that are `known` as NumPy arrays, which a trace can read."""
         known = {place: each.entries for place, each in self.known}
-        return [known.get(place, const) for place, const in enumerate(self.consts)]
+        pairs = enumerate(zip(self.consts, self.jaxpr.invars, strict=False))
+        return [as_type(known.get(place, const), atom.aval) for place, (const, atom) in pairs]
+
+    def each(self, change: Callable[[Self], Self]) -> Self:
+        """The function changed, and likewise any that it holds."""
+        return change(self)
+
+    def recast(self, change: Recast) -> Self:
+        """The function in another precision. Its constants are converted as they are read."""
+        moves = [place >= len(self.consts) for place in range(len(self.jaxpr.invars))]
+        return replace(self, jaxpr=change.program(self.jaxpr, moves), data_eps=change.eps)
+
+    def loaded(self) -> Self:
+        """The function with its constants converted once."""
+        types = [atom.aval for atom in self.jaxpr.invars]
+        return replace(self, consts=list(map(as_type, self.consts, types)))
 
     def __call__(self, x: PyTree) -> Any:
         def as_traced(*arrays: Array) -> list[Array]:

@@ -28,6 +28,16 @@ def operations(jaxpr: Any) -> Iterator[str]:
     return (equation.primitive.name for equation in equations(jaxpr))
 
 
+def carried(equation: Any) -> range:
+    """Which operands of a `scan` its body returns, as its first results."""
+    params = equation.params
+    if "num_consts" in params:
+        consts, carry = params["num_consts"], params["num_carry"]
+    else:
+        consts, carry, _ = map(len, params["ft_in"].unpack())
+    return range(consts, consts + carry)
+
+
 def at_source(equation: Any) -> AbstractContextManager[None]:
     """Within this, new operations are put down to the line of code that made `equation`."""
     return source_info_util.user_context(equation.source_info.traceback)

@@ -1,7 +1,8 @@
 """A scalar function that gives several cuts at each point, to a solver that can take them."""
 
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -32,6 +33,9 @@ class WithRows(Closed):
     """Such a function once it is traced, with its `rows` beside it."""
 
     rows: Closed
+
+    def each(self, change: Callable[[Any], Any]) -> "WithRows":
+        return replace(change(self), rows=change(self.rows))
 
     @classmethod
     def beside(cls, function: Closed, rows: Closed) -> "WithRows":

@@ -42,6 +42,7 @@ class AbstractCuttingPlanes(AbstractSolver[State]):
     polish: bool = eqx.field(default=False, static=True, kw_only=True)
 
     kinds: ClassVar[tuple[str, ...]] = ("minimax", "minimise", "find_point", "decompose")
+    factorises: ClassVar[bool] = True
 
     @abc.abstractmethod
     def propose(self, problem: Problem, state: State) -> Vector:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from ..._core.flatten import flatten, split_variables
+from ..._core.precision import rounded
 from ..._core.problem import Problem
 from ..._core.report import Duals, Report, Scalar, Start, Vector
 from ..._core.results import RESULTS, first_result
@@ -91,7 +92,7 @@ class HomogeneousACCPM(AbstractCuttingPlanes[State]):
         """
         if not isinstance(solution._memory, Memory):
             raise ValueError("`solution` must come from HomogeneousACCPM, and not by `decompose`.")
-        region = solution._memory.state.region
+        region = rounded(solution._memory.state.region, solution.objective.dtype)
         position = region.position_of(flatten(split_variables(x)[0], region.radius.dtype))
         point = jnp.append(position, jnp.ones_like(region.radius))
         return proximity(region.cone, point / norm(point))

@@ -27,6 +27,7 @@ class AbstractPathSolver(AbstractSolver[State]):
     kinds: ClassVar[tuple[str, ...]] = ("minimax",)
     default_rtol: ClassVar[tuple[float, float]] = (1e-4, 1e-8)
     smooths: ClassVar[bool] = True
+    factorises: ClassVar[bool] = True
 
     def check(self, problem: Problem, x: Vector) -> None:
         if (excess := past_size_limit(problem, x)) is not None:

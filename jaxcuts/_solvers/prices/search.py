@@ -93,6 +93,7 @@ class PriceSearch(AbstractSolver[_State]):
     driver: AbstractCuttingPlanes
 
     kinds: ClassVar[tuple[str, ...]] = ("decompose",)
+    factorises: ClassVar[bool] = True
 
     def _unasked(self, market: Market, prices: Vector) -> Problem:
         return as_cut(market, prices, Master.empty(market, prices).best)

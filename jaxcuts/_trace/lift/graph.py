@@ -63,7 +63,8 @@ class Node:
     @property
     def rounding(self) -> float:
         """How closely two coefficients agree if they were written as equal decimals."""
-        return _ROUNDINGS * float(np.finfo(np.float64 if self.dtype == np.float64 else "f").eps)
+        eps = float(np.finfo(np.float64 if self.dtype == np.float64 else "f").eps)
+        return _ROUNDINGS * max(eps, self.graph.data_eps)
 
     def apply(self, op: str, *others: "Node | float", **params: Any) -> "Node":
         """An entrywise operation of which this is the first operand."""
@@ -156,13 +157,18 @@ class Graph:
 
     Attributes:
         origin: what new nodes are put down to.
+        data_eps: as in `Closed`.
     """
 
     def __init__(
-        self, describe: Callable[[Node], None], respell: Callable[[Node], Node | None] | None
+        self,
+        describe: Callable[[Node], None],
+        respell: Callable[[Node], Node | None] | None,
+        data_eps: float,
     ) -> None:
         """`describe` fills in what is known of a new node. `respell` may give a better one."""
         self.describe, self.respell, self.origin = describe, respell, Origin()
+        self.data_eps = data_eps
         self._nodes: dict[Any, Node] = {}
         self._count = 0
 

@@ -130,7 +130,7 @@ def lift(
         cones: whether norms and eigenvalues may be kinks. Otherwise they are obstacles.
         convex: whether the function must be so. Otherwise what cannot be lifted stays in it.
     """
-    graph = Graph(describe, respell)
+    graph = Graph(describe, respell, function.data_eps)
     try:
         # Intervals reach infinity, and trial values may leave a function's domain.
         with np.errstate(all="ignore"):

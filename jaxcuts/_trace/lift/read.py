@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from ..interpret import programs
+from ..interpret import carried, programs
 from .graph import Graph, Node
 from .operations import KINKS
 from .origin import Origin, is_from_jax, name_of
@@ -153,7 +153,7 @@ def _smooth_flow(equation: Any, operands: list[Node]) -> tuple[Any, tuple[bool, 
         branches = [_smooth_outputs(body, operands[1:]) for body in params["branches"]]
         return None if None in branches else (equation, _affine(*branches))
     for respelt in (False, True) if op == "scan" else ():
-        outputs = _smooth_outputs(params["jaxpr"], operands, _carried(equation), respelt)
+        outputs = _smooth_outputs(params["jaxpr"], operands, carried(equation), respelt)
         if outputs is not None:
             loop = _with_body(equation, outputs) if respelt else equation
             return None if loop is None else (loop, _affine(outputs))
@@ -174,27 +174,17 @@ def _hypot(operands: list[Node], result: Any) -> Node:
     return (first**2).apply("add", second**2) ** 0.5
 
 
-def _carried(equation: Any) -> range:
-    """Which operands of a `scan` its body returns, as its first results."""
-    params = equation.params
-    if "num_consts" in params:
-        consts, carry = params["num_consts"], params["num_carry"]
-    else:
-        consts, carry, _ = map(len, params["ft_in"].unpack())
-    return range(consts, consts + carry)
-
-
 def _smooth_outputs(
-    body: Any, operands: list[Node], carried: range = range(0), respelt: bool = False
+    body: Any, operands: list[Node], carry: range = range(0), respelt: bool = False
 ) -> list[Node] | None:
     """The outputs of a program if it is smooth in x, as it is written or as it is respelt."""
     facts: list[dict[str, Any]] = [
         {"moves": operand.moves, "curved": operand.curved}
-        | ({} if place in carried else {"low": operand.low, "high": operand.high})
+        | ({} if place in carry else {"low": operand.low, "high": operand.high})
         for place, operand in enumerate(operands)
     ]
     while True:
-        reader = Reader(Graph(describe, respell if respelt else None))
+        reader = Reader(Graph(describe, respell if respelt else None, operands[0].graph.data_eps))
         inputs = [
             reader.graph.leaf("input", variable.aval, given=True, params={"place": k}, **facts[k])
             for k, variable in enumerate(getattr(body, "jaxpr", body).invars)
@@ -207,7 +197,7 @@ def _smooth_outputs(
         # What is true of a carry after one step may be true of it before the next.
         news = [
             (place, fact)
-            for place, output in zip(carried, outputs, strict=False)
+            for place, output in zip(carry, outputs, strict=False)
             for fact in ("moves", "curved")
             if getattr(output, fact) and not facts[place][fact]
         ]
