@@ -61,13 +61,24 @@ class Shape(NamedTuple):
         return self.moment / jnp.where(self.volume > 0, self.volume, jnp.inf)
 
 
+def _settled(values: Array) -> Array:
+    """The values rounded by one bit, so that every later use of them reads the same numbers.
+
+    A compiler may fuse the product that made a value into a subtraction from it, and leave that
+    product unrounded. A number minus itself is then not zero. It cannot fuse across a rounding.
+    """
+    precision = jnp.finfo(values.dtype)
+    return lax.reduce_precision(values, precision.nexp, precision.nmant - 1)
+
+
 def _tidy(polytope: Polytope) -> tuple[Polytope, Bool[Array, ""]]:
     """Unit normals and no row that lacks one; and whether such a row cannot be met."""
     normals, offsets, valid = polytope
     length = jnp.sqrt(jnp.sum(normals**2, axis=1))
     pointed = valid & (length > float(jnp.finfo(offsets.dtype).eps) ** 2 * jnp.abs(offsets))
     length = jnp.where(pointed, length, jnp.inf)
-    tidy = Polytope(normals / length[:, None], jnp.where(pointed, offsets, 0) / length, pointed)
+    unit, distance = normals / length[:, None], jnp.where(pointed, offsets, 0) / length
+    tidy = Polytope(_settled(unit), _settled(distance), pointed)
     return tidy, jnp.any(valid & ~pointed & (offsets < 0))
 
 
@@ -126,8 +137,8 @@ def measure(polytope: Polytope) -> Shape:
     empty |= _is_flat(polytope)
 
     def face(normal: Array, offset: Array, exists: Array) -> Shape:
-        # Subtracting this row from one nearly parallel to it is exact, so that the two faces agree
-        # on where they meet, however small their angle.
+        # The rows are settled, so subtracting this one from one nearly parallel to it is exact. It
+        # cancels itself, and two faces agree on where they meet, however small their angle.
         parallel = jnp.round(normals @ normal)
         others = normals - parallel[:, None] * normal[None]
         foot, tangents = offset * normal, _tangents(normal)
