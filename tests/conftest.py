@@ -1,5 +1,4 @@
 import gc
-import pathlib
 
 import jax
 import pytest
@@ -13,13 +12,19 @@ jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(100_000, 20, 100)
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    lines = pathlib.Path(__file__).with_name("slow.txt").read_text("utf-8").splitlines()
-    slow = tuple(line for line in lines if line and not line.startswith("#"))
-    for item in items:
-        if item.nodeid.removeprefix("tests/").startswith(slow):
-            item.add_marker(pytest.mark.slow)
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem(collector, name):
+    """Refuse a test that `make test` would never run.
+
+    This hook sees all of a function's cases, before a node id, `-k` or `-m` selects among them.
+    """
+    cases = yield
+    if isinstance(cases, list) and cases and all(c.get_closest_marker("slow") for c in cases):
+        raise collector.CollectError(
+            f"Every case of {collector.nodeid}::{name} is marked slow, so `make test` would never "
+            "run it. Leave its cheapest case unmarked."
+        )
+    return cases
 
 
 @pytest.fixture(autouse=True)

@@ -11,10 +11,12 @@ import jaxcuts as jc
 from problems import planted
 from problems.published import load
 
+from .marks import slow
+
 CUTS = {"solver": jc.ProximalACCPM(), "throw": False}
 #: Verdicts and values are settled before the polish, which doubles the compilation.
 ROUGH = {"solver": jc.ProximalACCPM(polish=False), "throw": False}
-both_dtypes = pytest.mark.parametrize("dtype", ["float32", "float64"])
+both_dtypes = pytest.mark.parametrize("dtype", ["float32", slow("float64")])
 
 
 def jacobians(solve, data, *more):
@@ -31,9 +33,7 @@ def distance(x, point):
     return jnp.sum((x - point) ** 2)
 
 
-@pytest.mark.parametrize(
-    "options", [CUTS, pytest.param(ROUGH, marks=pytest.mark.slow)], ids=["polished", "rough"]
-)
+@pytest.mark.parametrize("options", [CUTS, slow(ROUGH)], ids=["polished", "rough"])
 def test_only_a_bound_that_holds_stops_the_derivative_in_float32(options):
     def project(point, upper):
         return jc.minimise(distance, np.zeros(3, np.float32), point, upper=upper, **options)
@@ -112,7 +112,6 @@ def test_the_gradient_of_a_held_out_loss_through_a_lasso_in_float32():
     assert np.mean(np.asarray(trusted, float)) > 0.8
 
 
-@pytest.mark.slow
 def test_a_trusted_derivative_is_right_in_float32():
     family = planted.Kinked()
     # The last have an objective that is mostly a constant, or a tie that rounding hides.

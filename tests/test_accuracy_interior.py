@@ -11,7 +11,7 @@ from problems.layers import LAYERS
 from problems.published import load
 from problems.workloads import chebyshev
 
-from .marks import slow_except
+from .marks import slow, slow_except
 
 f32 = np.float32
 
@@ -66,9 +66,7 @@ def test_the_active_rows_of_chebyshev_fits():
 
 
 @pytest.mark.parametrize("dtype", slow_except([f32, np.float64], f32))
-@pytest.mark.parametrize(
-    "solver", [None, pytest.param(jc.TranslationalCuts(), marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("solver", [None, slow(jc.TranslationalCuts())])
 def test_a_distant_constraint_is_not_infeasible(solver, dtype):
     def solve(total):
         options = {"lower": 0.0, "inequality": lambda x, b: b - x.sum(), "solver": solver}
@@ -135,7 +133,7 @@ def test_a_layer_in_float32(name):
     np.testing.assert_allclose(sol.objective[:4], expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("dtype", [pytest.param("float64", marks=pytest.mark.slow), "float32"])
+@pytest.mark.parametrize("dtype", [slow("float64"), "float32"])
 def test_collinear_variables_that_only_the_equalities_read(dtype):
     def loss(x, data):
         return x[:8] @ x[:8] + data[2] * jnp.abs(x[:8]).sum()
@@ -156,7 +154,9 @@ def test_collinear_variables_that_only_the_equalities_read(dtype):
         np.testing.assert_allclose(value, left @ left, rtol=1e-4)
 
 
-@pytest.mark.parametrize(("size", "dtype"), [(4, "float64"), (4, "float32"), (200, "float64")])
+@pytest.mark.parametrize(
+    ("size", "dtype"), [(4, "float64"), slow(4, "float32"), slow(200, "float64")]
+)
 def test_costless_variables_that_trade_off_make_the_derivative_untrusted(size, dtype):
     # The second and third variables meet only in an equality, and in inequalities with slack.
     def fn(x, data):

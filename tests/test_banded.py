@@ -17,6 +17,8 @@ from jaxcuts._solvers.interior.sparsity import describe_sparsity
 from jaxcuts._trace.closure import Closed
 from jaxcuts._trace.sparsity import sparse_slopes_of
 
+from .marks import slow
+
 TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
 
 
@@ -144,7 +146,7 @@ def test_denoising_and_its_gradient():
     np.testing.assert_allclose(gradient, means[stretches], atol=1e-9)
 
 
-@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-7), (np.float32, 1e-4)])
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-7), slow(np.float32, 1e-4)])
 def test_a_controller_whose_states_and_inputs_are_separate_leaves(dtype, error):
     random = np.random.default_rng(0)
     a = 0.98 * np.linalg.qr(random.normal(size=(4, 4)))[0]

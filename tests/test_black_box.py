@@ -10,6 +10,7 @@ from sklearn.linear_model import Lasso
 
 import jaxcuts as jc
 
+from .marks import slow_except
 from .refusals import refused
 
 ROWS, SIZE = 25, 6
@@ -100,7 +101,7 @@ def differences(function, data, step=1e-6):
     return np.array(found)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_except(CASES, "lasso"))
 def test_gradients_match_differences_of_another_solver(name):
     fn, exact = CASES[name]
     mix = np.cos(np.arange(exact(data_of(0)).size))
@@ -121,7 +122,6 @@ def test_gradients_match_differences_of_another_solver(name):
         assert np.all(np.abs(found - expected).max(axis=1) <= 1e-3 * np.abs(expected).max(axis=1))
 
 
-@pytest.mark.slow
 def test_second_derivatives_through_constraints_and_an_oracle():
     """The least of |x₀ − 3| + |x₁ − 2| with x₁ ≤ `top` on a disc is where both bind."""
 

@@ -17,6 +17,8 @@ import scipy.sparse
 import jaxcuts as jc
 from problems.workloads import ball
 
+from .marks import slow
+
 DATA = np.array([3.0, -1.0, 0.5, 7.0, 2.0])
 
 
@@ -144,7 +146,7 @@ def residuals(coefficients, nodes):
     return np.vander(nodes, 3) @ coefficients - nodes**3
 
 
-@pytest.mark.parametrize("jac", [None, lambda coefficients, nodes: np.vander(nodes, 3)])
+@pytest.mark.parametrize("jac", [None, slow(lambda coefficients, nodes: np.vander(nodes, 3))])
 def test_fminimax_finds_chebyshevs_approximation_in_double_precision(jac):
     # The best quadratic to x³ on [-1, 1] is 3x/4, with error 1/4.
     with jax.enable_x64(False):
@@ -218,7 +220,6 @@ assert fit.success and np.abs(fit.x - target).max() < 1e-6, fit
 """
 
 
-@pytest.mark.slow
 def test_fminimax_calls_the_host_in_double_precision_from_another_thread():
     """A program this large runs on a thread of XLA's, which has the process's own setting."""
     root, environment = pathlib.Path(__file__).parents[1], os.environ | {"JAX_ENABLE_X64": "0"}

@@ -13,6 +13,8 @@ import pytest
 import jaxcuts as jc
 from problems.workloads import ball
 
+from .marks import slow
+
 POINTS = np.array([[0.0, 0], [4, 0], [1, 3], [2, 1]], np.float32)
 START = np.zeros(2, np.float32)
 
@@ -133,7 +135,7 @@ def test_no_solver_is_traced_again_for_new_data_or_a_new_tolerance(entry, solver
     assert not TRACES
 
 
-@pytest.mark.parametrize("own_jit", [False, True])
+@pytest.mark.parametrize("own_jit", [False, slow(True)])
 def test_new_data_or_a_new_tolerance_traces_nothing(own_jit):
     def solve(points, solver, floor):
         return jc.minimax(pieces, jnp.zeros(2, np.float32), points, solver=solver, lower=floor)
@@ -180,7 +182,6 @@ print(jax.jit(lambda x: jc.minimise(fn, x)).lower(np.zeros(2, np.float32)).as_te
 """
 
 
-@pytest.mark.slow
 def test_a_host_oracle_gives_the_same_program_in_every_process():
     first, second = (subprocess.check_output([sys.executable, "-c", HOSTED]) for _ in range(2))
     assert b"callback" in first and first == second

@@ -10,7 +10,7 @@ from jaxcuts import cones
 from problems import conic
 from problems.layers import LAYERS, Layer, assert_matches_differences
 
-from .marks import slow_except
+from .marks import slow, slow_except
 
 SEEN = np.float32(np.random.default_rng(0).random((3, 4)) < 0.8)
 
@@ -71,7 +71,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", slow_except(CASES, "group lasso", "completion"))
+@pytest.mark.parametrize("name", slow_except(CASES, "group lasso"))
 def test_it_matches_clarabel_and_differences(name):
     case = CASES[name]
     data = case.draw(np.random.default_rng(1))
@@ -89,8 +89,7 @@ def test_it_matches_clarabel_and_differences(name):
         assert np.array_equal(np.array(x) == 0, np.abs(point) < 1e-8) and 0 in x
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_except(CASES, "completion"))
 def test_it_solves_in_float32(name):
     data = CASES[name].draw(np.random.default_rng(1))
     sol = CASES[name].solve(jax.tree.map(np.float32, data))
@@ -122,7 +121,7 @@ def test_a_second_derivative_at_a_repeated_eigenvalue():
     ("collection", "name"),
     [("netlib", "adlittle")]
     + [
-        pytest.param(*case, marks=pytest.mark.slow)
+        slow(*case)
         for case in [("netlib", name) for name in ("afiro", "blend", "israel", "kb2", "sc50a")]
         + [("sdplib", name) for name in ("truss1", "theta1", "mcp100")]
     ],

@@ -13,6 +13,7 @@ import jaxcuts as jc
 from jaxcuts import cones
 from problems.conic import netlib, planted, sdplib
 
+from .marks import slow
 from .refusals import refused
 
 conic = functools.partial(jc.conic, solver=jc.SmoothedRadial())
@@ -20,7 +21,7 @@ conic = functools.partial(jc.conic, solver=jc.SmoothedRadial())
 
 @pytest.mark.parametrize(
     ("make", "name"),
-    [(sdplib, "mcp100"), (sdplib, "theta1"), (netlib, "afiro")],
+    [slow(sdplib, "mcp100"), slow(sdplib, "theta1"), (netlib, "afiro")],
 )
 def test_published_problems_with_no_interior_point_given(make, name):
     problem = make(name)
@@ -38,8 +39,8 @@ def test_published_problems_with_no_interior_point_given(make, name):
     ("solver", "dtype", "error"),
     [
         (jc.SmoothedRadial(), np.float64, 1e-5),
-        pytest.param(jc.SmoothedRadial(), np.float32, 1e-2, marks=pytest.mark.slow),
-        (jc.RadialSubgradient(), np.float32, 1e-1),
+        slow(jc.SmoothedRadial(), np.float32, 1e-2),
+        slow(jc.RadialSubgradient(), np.float32, 1e-1),
     ],
 )
 def test_a_product_of_all_the_cones_at_any_scale(solver, dtype, error):
@@ -170,7 +171,6 @@ def least_eigenvalue(c, **options):
     return conic(c, jnp.trace, 1.0, cones.PSD(), **options).objective
 
 
-@pytest.mark.slow
 def test_derivative_of_a_semidefinite_objective():
     c = np.random.default_rng(0).normal(size=(5, 5))
     vector = np.linalg.eigh(c + c.T)[1][:, 0]
@@ -180,7 +180,6 @@ def test_derivative_of_a_semidefinite_objective():
         jax.eval_shape(jax.grad(least_eigenvalue), c)
 
 
-@pytest.mark.slow
 def test_a_hundred_thousand_variables_and_more_rows_than_are_factorised():
     c = np.random.default_rng(0).normal(size=(2500, 40))
 

@@ -11,6 +11,8 @@ import pytest
 
 from jaxcuts.compat import from_cvxpy
 
+from .marks import slow_except
+
 RANDOM = np.random.default_rng(0)
 TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
 
@@ -73,9 +75,7 @@ def test_one_of_the_models_is_not_dpp():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize(
-    "name", ["policy", *(pytest.param(n, marks=pytest.mark.slow) for n in MODELS if n != "policy")]
-)
+@pytest.mark.parametrize("name", slow_except(MODELS, "policy"))
 def test_a_model_matches_clarabel_in_value_and_gradient(name):
     problem, parameters, variable = MODELS[name]
     layer, random = from_cvxpy(problem, parameters, [variable]), np.random.default_rng(1)

@@ -13,6 +13,8 @@ from jaxcuts._trace.lift import Lifted, lift
 from jaxcuts.compat import from_cvxpy
 from jaxcuts.compat._cvxpy.atoms import ATOMS, name_of
 
+from .marks import slow_except
+
 RANDOM = np.random.default_rng(0)
 A, B = RANDOM.normal(size=(3, 3)), RANDOM.normal(size=3)
 DEFINITE = A @ A.T + np.eye(3)
@@ -209,18 +211,9 @@ def test_each_case_is_lifted_and_finite_at_its_start(name):
     assert np.isfinite(at_start(np.float64(0.7))).all()
 
 
-#: Each case costs a compilation.
-QUICK = {"log_det", "ExpCone", "sparsity"}
-
-
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
-    "name",
-    [
-        name if name in QUICK else pytest.param(name, marks=pytest.mark.slow)
-        for name in CASES
-        if name not in UNSOLVED
-    ],
+    "name", slow_except([name for name in CASES if name not in UNSOLVED], "log_det", "ExpCone")
 )
 def test_each_case_is_solved_as_by_clarabel(name):
     problem, p, X = posed(name)

@@ -11,6 +11,7 @@ import jaxcuts as jc
 from problems.allocations import assign, consume, consumers, consumers_answer, planted, produce
 from problems.published import load
 
+from .marks import slow
 from .refusals import refused
 
 
@@ -25,11 +26,14 @@ def assignment(name):
 @pytest.mark.parametrize(
     ("name", "solver"),
     [
-        *((name, "ProximalACCPM") for name in ("c05100", "d05100", "d10200", "e10100")),
-        ("c05100", "CentreOfGravity"),
-        ("d05100", "CentreOfGravity"),
-        pytest.param("c05100", "HomogeneousACCPM", marks=pytest.mark.slow),
-        pytest.param("d05100", "HomogeneousACCPM", marks=pytest.mark.slow),
+        ("c05100", "ProximalACCPM"),
+        ("d05100", "ProximalACCPM"),
+        slow("d10200", "ProximalACCPM"),
+        slow("e10100", "ProximalACCPM"),
+        slow("c05100", "CentreOfGravity"),
+        slow("d05100", "CentreOfGravity"),
+        slow("c05100", "HomogeneousACCPM"),
+        slow("d05100", "HomogeneousACCPM"),
     ],
 )
 def test_assignment_problems_give_the_lp_value_and_prices(name, solver):
@@ -123,8 +127,8 @@ def saturating(price, data):
     "solver",
     [
         "ProximalACCPM",
-        pytest.param("HomogeneousACCPM", marks=pytest.mark.slow),
-        pytest.param("CentreOfGravity", marks=pytest.mark.slow),
+        slow("HomogeneousACCPM"),
+        slow("CentreOfGravity"),
     ],
 )
 def test_blocks_whose_least_cost_is_not_attained(solver):
@@ -145,7 +149,6 @@ def test_blocks_whose_least_cost_is_not_attained(solver):
     assert solve(0.0, [1, -1], 1.0).result in (jc.RESULTS.stalled, jc.RESULTS.max_steps)
 
 
-@pytest.mark.slow
 def test_warm_starts_and_resuming():
     for traits in ("linear", "mixed rays", "logarithmic"):
         case = planted(0, traits)
@@ -186,7 +189,6 @@ def test_derivatives_of_smooth_blocks_match_the_closed_form():
         np.testing.assert_allclose(ours[0], theirs[0], atol=1e-7)
 
 
-@pytest.mark.slow
 def test_derivatives_of_linear_blocks_with_rays_match_the_vertex():
     case = planted(1, "linear rays")
     kind, cost, curvature, draw, most = case.data
@@ -208,7 +210,6 @@ def test_derivatives_of_linear_blocks_with_rays_match_the_vertex():
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_a_block_may_call_minimax():
     """Each site is pulled by two targets, and the sites' coordinates must sum to the limit."""
     targets = np.random.default_rng(0).normal(size=(6, 2, 2))

@@ -47,7 +47,7 @@ def assert_near(found, expected, tolerance):
 
 
 @both_solvers
-@pytest.mark.parametrize("name", slow_except(WORKLOADS, "ball", "quadratics"))
+@pytest.mark.parametrize("name", slow_except(WORKLOADS, "ball"))
 def test_workloads(name, solver):
     workload = WORKLOADS[name]
     data = jax.tree.map(lambda a: a[0], workload.sample(np.random.default_rng(3), 1))
@@ -87,7 +87,7 @@ def constrained_data():
     return {"points": points, "row": row, "lower": lower, "room": np.array(1.5)}
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@both_solvers
 def test_bounds_closures_and_constraint_data(solver):
     def solve(data, rtol):
         return outputs(constrained(data, solver(rtol=rtol)))

@@ -12,6 +12,8 @@ import pytest
 
 import jaxcuts as jc
 
+from .marks import slow
+
 ROOT = pathlib.Path(__file__).parents[1]
 BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 
@@ -26,6 +28,21 @@ def blocks(page):
 
 
 PAGES = [page for page in [*ROOT.glob("README.md"), *ROOT.glob("docs/**/*.md")] if blocks(page)]
+#: The pages left to `make test-all`. A new page runs in `make test`.
+SLOW = {
+    ROOT / "docs" / "cvxpy.md",
+    ROOT / "docs" / "index.md",
+    ROOT / "docs" / "interop.md",
+    ROOT / "docs" / "methods/homogeneous-accpm.md",
+    ROOT / "docs" / "methods/radial-subgradient.md",
+    ROOT / "docs" / "nonconvex.md",
+    ROOT / "docs" / "problems/conic.md",
+    ROOT / "docs" / "problems/decompose.md",
+    ROOT / "docs" / "problems/equilibrium.md",
+    ROOT / "docs" / "problems/minimise.md",
+    ROOT / "docs" / "problems/qp.md",
+    ROOT / "docs" / "sparsity.md",
+}
 
 
 @pytest.fixture
@@ -46,7 +63,11 @@ def as_a_user_has_it():
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: str(page.relative_to(ROOT)))
+@pytest.mark.parametrize(
+    "page",
+    [slow(page) if page in SLOW else page for page in sorted(PAGES)],
+    ids=lambda page: str(page.relative_to(ROOT)),
+)
 def test_a_page_runs(page, as_a_user_has_it, monkeypatch):
     module = types.ModuleType("page")
     monkeypatch.setitem(sys.modules, "page", module)

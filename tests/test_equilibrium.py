@@ -60,7 +60,6 @@ def test_river_basin_game_and_its_derivatives():
     assert not np.any(of_gap[0]) and of_gap[1] == 0
 
 
-@pytest.mark.slow
 def test_second_derivative_of_the_market():
     operator, change = jax.jit(cournot), np.array([1.0, 0, -2, 0, 0])
     low, middle, high = (
@@ -106,7 +105,6 @@ def test_matrix_games_in_a_float32_batch():
         assert row @ payoff @ column == pytest.approx(best_row_mix(payoff)[5], abs=2 * tolerance)
 
 
-@pytest.mark.slow
 def test_derivative_of_a_game():
     payoff, change = np.random.default_rng(1).normal(size=(2, 5, 7))
     found = jax.jvp(lambda payoff: game(payoff).x["row"], (payoff,), (change,))[1]
@@ -179,7 +177,6 @@ def test_an_operator_with_jumps():
     np.testing.assert_allclose(sol.x, [2, 0, 0.5], atol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_solve_that_ran_out_of_steps_resumes_with_nothing_lost():
     part = market(COSTS, max_steps=20, throw=False, history=True)
     assert part.result == jc.RESULTS.max_steps and np.all(np.diff(part.history.objective) <= 0)

@@ -13,6 +13,8 @@ import jaxcuts as jc
 from jaxcuts._numerics.working_set import Pivoting, Programme
 from jaxcuts._trace.structure import shares_hessian
 
+from .marks import slow
+
 RNG = np.random.default_rng(0)
 POINTS, METRIC = RNG.normal(size=(16, 3)), np.diag([1.0, 2, 3]) + 0.5
 #: The corners of an acute triangle on the unit circle, and their weights at its centre.
@@ -94,7 +96,7 @@ def test_the_working_set_finds_the_nearest_point_of_a_hull():
         assert weights.min() >= 0 and abs(weights.sum() - 1) < 1e-12
 
 
-@pytest.mark.parametrize(("dtype", "error"), [("float64", 1e-13), ("float32", 1e-5)])
+@pytest.mark.parametrize(("dtype", "error"), [("float64", 1e-13), slow("float32", 1e-5)])
 def test_a_planted_ball_is_exact_from_near_and_far(dtype, error):
     for start in (0, 50):
         sol = solve(plain((CLOUD + 0.5).astype(dtype)), jnp.full(3, start, dtype))

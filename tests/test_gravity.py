@@ -17,6 +17,8 @@ from jaxcuts._solvers.gravity.region import Region, Rules, recentred
 from jaxcuts._solvers.gravity.space import Space
 from problems.published import NONSMOOTH, published
 
+from .marks import slow
+
 SOLVER = jc.CentreOfGravity()
 PLANAR = {name: published(name) for name in NONSMOOTH[:6]}
 FUNCTIONS = {
@@ -53,7 +55,7 @@ def assert_certified(sol, optimum, rtol=1e-6, unit=1.0):
     [
         SOLVER,
         jc.CentreOfGravity(centre="helly", cuts="central"),
-        jc.CentreOfGravity(centre="vertices", max_faces=6),
+        slow(jc.CentreOfGravity(centre="vertices", max_faces=6)),
     ],
     ids=["centroid", "helly", "vertices"],
 )
@@ -62,7 +64,7 @@ def test_published_problems_in_the_plane(name, solver):
     assert_certified(solve_planar(name, PLANAR[name].x0, solver), PLANAR[name].optimum)
 
 
-@pytest.mark.parametrize("name", ["Rosen-Suzuki", "Shor"])
+@pytest.mark.parametrize("name", ["Rosen-Suzuki", slow("Shor")])
 def test_published_problems_with_sampled_centroids(name):
     problem = published(name)
     sol = jc.minimax(problem.pieces, problem.x0, solver=jc.CentreOfGravity(key=jax.random.key(1)))
@@ -138,7 +140,7 @@ class Recorder:
         return np.array(volumes)
 
 
-@pytest.mark.parametrize(("size", "share"), [(1, 1 / 2), (2, 5 / 9), (3, 1 - (3 / 4) ** 3)])
+@pytest.mark.parametrize(("size", "share"), [slow(1, 1 / 2), (2, 5 / 9), slow(3, 1 - (3 / 4) ** 3)])
 def test_each_cut_and_the_call_count_obey_the_paper(size, share):
     """The oracle gives only a direction: its values are zero and its lengths arbitrary."""
     recorder, epsilon = Recorder(size, blind=True), 1e-6
@@ -266,11 +268,8 @@ EVERYWHERE += ["bounded equality inequality", "units bounded inequality", "steep
 @pytest.mark.parametrize(
     ("traits", "dtype"),
     [(traits, np.float64) for traits in EVERYWHERE]
-    + [pytest.param(traits, np.float32, marks=pytest.mark.slow) for traits in EVERYWHERE]
-    + [
-        pytest.param(traits, np.float64, marks=pytest.mark.slow)
-        for traits in ("raised", "shifted", "far", "far inequality")
-    ],
+    + [slow(traits, np.float32) for traits in EVERYWHERE]
+    + [slow(traits, np.float64) for traits in ("raised", "shifted", "far", "far inequality")],
 )
 def test_planted_optima(traits, dtype):
     rtol = 1e-6 if dtype == np.float64 else 1e-4
@@ -289,7 +288,6 @@ def test_empty_feasible_sets(traits):
         assert solve(planted(seed, traits)).result == jc.RESULTS.infeasible
 
 
-@pytest.mark.slow
 def test_warm_starts_and_resuming():
     for seed in range(4):
         data = planted(seed, "inequality bounded")
@@ -310,7 +308,6 @@ def test_warm_starts_and_resuming():
         assert 15 + resumed.stats.steps <= cold.stats.steps + 4
 
 
-@pytest.mark.slow
 def test_find_point_in_a_batch():
     def discs(x, gap):
         return jnp.stack([jnp.linalg.norm(x - 7) - 1, jnp.linalg.norm(x - 7 - 2**0.5 - gap) - 1])
@@ -340,8 +337,7 @@ def test_derivatives_of_the_chebyshev_line():
     np.testing.assert_allclose(found, expected, atol=1e-7)
 
 
-@pytest.mark.parametrize("size", [3, 4])
-@pytest.mark.slow
+@pytest.mark.parametrize("size", [3, slow(4)])
 def test_it_lowers_for_accelerators_without_callbacks_or_leaks(size):
     run = jax.jit(lambda x: jc.minimise(lambda x, _: x @ x, x, solver=SOLVER, throw=False).x)
     with jax.checking_leaks():

@@ -94,7 +94,6 @@ def test_helly_points_keep_a_polygon_to_seven_sides():
     assert np.all(areas[2:] <= 5 / 9 * areas[:-2])
 
 
-@pytest.mark.slow
 def test_a_cut_through_the_centroid_can_leave_a_heptagon_its_seven_sides():
     sides = [len(polygon) for polygon in ADVERSARY.run("centroid", most_sides)[0]]
     assert (7, 7) in itertools.pairwise(sides)

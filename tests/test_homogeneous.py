@@ -9,11 +9,15 @@ from scipy.optimize import linprog
 import jaxcuts as jc
 from problems.published import published
 
+from .marks import slow
+
 SOLVER = jc.HomogeneousACCPM()
 
 
 @pytest.mark.parametrize(
-    "names", [["CB2"], ["MAXQUAD"], ["MAXQ", "MAXL"], ["Goffin", "MXHILB", "L1HILB"]], ids=" ".join
+    "names",
+    [["CB2"], slow(["MAXQUAD"]), slow(["MAXQ", "MAXL"]), slow(["Goffin", "MXHILB", "L1HILB"])],
+    ids=" ".join,
 )
 def test_published_problems(names):
     """Those of one size share a compiled program."""
@@ -26,7 +30,6 @@ def test_published_problems(names):
         check_published(problem, jc.minimise(fn, problem.x0, np.array(index), solver=SOLVER))
 
 
-@pytest.mark.slow
 def test_tr48_as_a_sum():
     problem = published("TR48")
     check_published(problem, jc.minimise(jc.Sum(problem.terms), problem.x0, solver=SOLVER))
@@ -39,7 +42,6 @@ def check_published(problem, sol):
     assert abs(jax.jit(SOLVER.proximity)(sol, sol.x)) < 1e-4
 
 
-@pytest.mark.slow
 def test_several_cuts_survive_the_flat_cone_of_goffin():
     problem = published("Goffin")
     for deep in (False, True):
@@ -50,7 +52,6 @@ def test_several_cuts_survive_the_flat_cone_of_goffin():
     assert sol.stats.oracle_calls < 50
 
 
-@pytest.mark.slow
 def test_float32_survives_a_function_that_overflows():
     def fn(x, args):
         return jnp.exp(400 * jnp.abs(x[0] - 0.05)) + jnp.abs(x[1])
@@ -159,7 +160,6 @@ def test_warm_starts():
     assert warm.stats.steps < solve_lp(moved).stats.steps
 
 
-@pytest.mark.slow
 def test_a_host_oracle_that_changed_unseen_is_not_resumed():
     target = np.array([1.0, 2.0])
     fn = jc.oracle(lambda x, args: (np.abs(x - target).sum() + 1, np.sign(x - target)), host=True)
@@ -217,7 +217,7 @@ def chebyshev(data, cuts=None):
 
 @pytest.mark.parametrize(
     ("solve", "exact", "data"),
-    [(fit, least_deviations, FIT), (chebyshev, least_worst, WIDE)],
+    [(fit, least_deviations, FIT), slow(chebyshev, least_worst, WIDE)],
     ids=["sum", "oracle"],
 )
 class TestSeveralCuts:
@@ -228,14 +228,12 @@ class TestSeveralCuts:
         ahead, behind = (exact(data + step * change) for step in (1e-6, -1e-6))
         np.testing.assert_allclose(motion, (ahead - behind) / 2e-6, atol=1e-4)
 
-    @pytest.mark.slow
     def test_they_save_calls(self, solve, exact, data):
         (found, calls), (_, fewer) = solve(data, cuts=1), solve(data)
         assert found[-1] == pytest.approx(exact(data)[-1], rel=1e-5) and fewer < calls
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("solver", [SOLVER, None], ids=["homogeneous", "default"])
+@pytest.mark.parametrize("solver", [SOLVER, slow(None)], ids=["homogeneous", "default"])
 def test_a_host_oracle_gives_several_cuts_on_a_constraint(solver):
     def violated(x, args):
         residuals = FIT[:, 1:] @ x - 1
@@ -249,7 +247,6 @@ def test_a_host_oracle_gives_several_cuts_on_a_constraint(solver):
     assert sol.multipliers.inequality == pytest.approx(-expected.ineqlin.marginals.sum(), rel=1e-3)
 
 
-@pytest.mark.slow
 def test_a_cut_that_is_not_below_the_function_is_named():
     def wrong(x, args):
         return jnp.stack([x @ x, x @ x - 0.01]), jnp.stack([2 * x, -2 * x + 1])
@@ -265,7 +262,7 @@ def corner(x, target):
     return jnp.sum(jnp.abs(x["a"] / UNITS - target)) + jnp.abs(x["b"])
 
 
-@pytest.mark.parametrize("shape", [pytest.param("box", marks=pytest.mark.slow), "ellipsoid"])
+@pytest.mark.parametrize("shape", [slow("box"), "ellipsoid"])
 def test_the_first_set_gives_the_start_and_the_scales_but_is_no_constraint(shape):
     if shape == "box":
         given = {"a": UNITS, "b": -1}, {"a": 3 * UNITS, "b": 3}
@@ -282,7 +279,6 @@ def discs(x, centres):
     return jnp.sum((x[None] - centres) ** 2, axis=1) - 1
 
 
-@pytest.mark.slow
 def test_find_point_in_a_batch_of_thin_distant_and_empty_sets():
     halves = np.array([0.5, 0.999, 0.5, 1.5])[:, None, None] * np.array([[1.0, 0], [-1, 0]])
     centres = halves + np.array([3, 3, 1e4, 3])[:, None, None]
@@ -302,7 +298,6 @@ def test_a_concave_function_is_named():
     assert sol.result == jc.RESULTS.nonconvex
 
 
-@pytest.mark.slow
 def test_the_derivative_of_a_median_is_that_of_the_middle_point():
     def median(points):
         return jc.minimise(lambda x, p: jnp.sum(jnp.abs(x - p)), 0.0, points, solver=SOLVER).x
@@ -311,7 +306,6 @@ def test_the_derivative_of_a_median_is_that_of_the_middle_point():
     np.testing.assert_allclose(gradient, [0, 0, 1, 0, 0], atol=1e-5)
 
 
-@pytest.mark.slow
 def test_decompose_fills_a_fractional_knapsack():
     def block(price, item):
         value, weight = item

@@ -25,9 +25,7 @@ def summary(sol):
     return jnp.concatenate([jnp.stack([sol.objective, sol.stats.steps.astype(float)]), sol.x])
 
 
-@pytest.mark.parametrize(
-    "name", slow_except(["lasso", "svm", "cvar", "qp", "portfolio"], "svm", "portfolio")
-)
+@pytest.mark.parametrize("name", slow_except(["lasso", "svm", "cvar", "qp", "portfolio"], "svm"))
 def test_a_layer_matches_clarabel_and_differences(name):
     layer = LAYERS[name]
     data = layer.draw(np.random.default_rng(0))
@@ -121,7 +119,6 @@ def test_smoothing_a_kink():
     np.testing.assert_allclose(pulled, [1 / curvature, 0, 0, 0], atol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_second_derivative_of_a_batch_of_smoothed_centres():
     solve = jax.vmap(lambda c: jc.minimise(shrink, np.zeros(4), (c, 0.7), smoothing=0.1).x)
 
@@ -131,7 +128,6 @@ def test_a_second_derivative_of_a_batch_of_smoothed_centres():
     assert_matches_differences(slopes, np.stack([CENTRES, 1 - CENTRES]), 1e-4, 1e-3)
 
 
-@pytest.mark.slow
 def test_smoothing_nested_kinks_under_constraints():
     def solve(data):
         return jc.minimax(

@@ -17,6 +17,7 @@ import jaxcuts as jc
 from jaxcuts._trace.lift import Lifted, Obstacle
 
 from .lifting import SIZE, lifted, swept
+from .marks import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 #: The data of a problem are one positive number, which shifts its arguments and weights its terms.
@@ -190,7 +191,7 @@ def constraints(random, cones, x):
 
 
 def seeds(quick, count):
-    return [*range(quick), *(pytest.param(s, marks=pytest.mark.slow) for s in range(quick, count))]
+    return [*range(quick), *(slow(s) for s in range(quick, count))]
 
 
 def test_a_lifted_expression_has_the_value_that_cvxpy_gives():
@@ -205,7 +206,7 @@ def test_a_lifted_expression_has_the_value_that_cvxpy_gives():
 
 
 @pytest.mark.parametrize("seed", seeds(1, 20))
-@pytest.mark.parametrize("cones", [False, True], ids=["kinks", "cones"])
+@pytest.mark.parametrize("cones", [False, slow(True)], ids=["kinks", "cones"])
 def test_a_random_problem_is_solved_and_differentiated(cones, seed):
     random, x = np.random.default_rng([seed, cones]), cp.Variable(SIZE)
     goal = objective(random, convex(random, cones), convex(random, cones))

@@ -9,6 +9,8 @@ import pytest
 
 import jaxcuts as jc
 
+from .marks import slow
+
 A = np.float32(np.random.default_rng(0).normal(size=(7, 3)))
 X0 = np.zeros(3, np.float32)
 
@@ -59,7 +61,7 @@ def precisions(function):
     [
         "minimax",
         "minimise",
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ("equilibrium", "decompose")),
+        *(slow(name) for name in ("equilibrium", "decompose")),
     ],
 )
 def test_every_product_of_a_solve_and_its_gradient_has_full_precision(name):

@@ -12,6 +12,8 @@ import jaxcuts as jc
 from jaxcuts import cones
 from problems.conic import planted
 
+from .marks import slow
+
 
 def is_exponential(point):
     x, y, z = point
@@ -60,8 +62,8 @@ def test_the_search_for_a_first_point_survives_rounding_in_the_equalities():
     ("solver", "dtype", "error"),
     [
         (jc.SmoothedRadial(), np.float64, 1e-5),
-        pytest.param(jc.SmoothedRadial(), np.float32, 3e-3, marks=pytest.mark.slow),
-        pytest.param(jc.RadialSubgradient(), np.float64, 1e-2, marks=pytest.mark.slow),
+        slow(jc.SmoothedRadial(), np.float32, 3e-3),
+        slow(jc.RadialSubgradient(), np.float64, 1e-2),
     ],
 )
 def test_the_exponential_cone(solver, dtype, error):
@@ -83,7 +85,6 @@ def test_the_exponential_cone(solver, dtype, error):
     np.testing.assert_allclose(solution.multipliers.cone, normals, atol=3 * error**0.5)
 
 
-@pytest.mark.slow
 def test_a_product_with_the_other_cones():
     problem = planted(0, 2, 6, (2, 4), 3, 6)
     cone = problem.cone | {"second_order": ROUND}

@@ -12,14 +12,17 @@ import jaxcuts as jc
 from problems.published import MAX_OF_SMOOTH, load, published
 from problems.workloads import WORKLOADS, ball, chebyshev
 
-from .marks import slow_except
+from .marks import slow, slow_except
 
 SOLVERS = [jc.PrimalDualCuts(), jc.TranslationalCuts()]
 both_solvers = pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: type(s).__name__)
+default_first = pytest.mark.parametrize(
+    "solver", [SOLVERS[0], slow(SOLVERS[1])], ids=lambda s: type(s).__name__
+)
 
 
 @both_solvers
-@pytest.mark.parametrize("name", slow_except(MAX_OF_SMOOTH, "CB2", "MAXQUAD", "Goffin"))
+@pytest.mark.parametrize("name", slow_except(MAX_OF_SMOOTH, "MAXQUAD"))
 def test_published_optimum_from_near_and_far(name, solver):
     problem = published(name)
     # Further out, the exponential in these two overflows.
@@ -97,7 +100,7 @@ def test_enclosing_ball_of_digits_matches_clarabel():
     np.testing.assert_allclose(sol.x, x.value, atol=1e-3)
 
 
-@pytest.mark.parametrize("name", slow_except(WORKLOADS, "chebyshev", "worst_group"))
+@pytest.mark.parametrize("name", slow_except(WORKLOADS, "chebyshev"))
 def test_every_instance_of_a_workload_is_solved_in_few_steps(name):
     workload = WORKLOADS[name]
     data = workload.sample(np.random.default_rng(0), 1024)
@@ -118,7 +121,7 @@ def test_every_instance_of_a_workload_is_solved_in_few_steps(name):
     assert np.all(error[single.success] <= 1e-4 * (1 + np.abs(values[single.success])))
 
 
-@both_solvers
+@default_first
 def test_constraints_and_multipliers_match_clarabel_from_an_infeasible_start(solver):
     rng = np.random.default_rng(1)
     points, row = rng.normal(size=(6, 5)) + 1, rng.normal(size=5)
@@ -156,7 +159,7 @@ def test_constraints_and_multipliers_match_clarabel_from_an_infeasible_start(sol
         np.testing.assert_allclose(dual, constraint.dual_value, atol=1e-3)
 
 
-@both_solvers
+@default_first
 def test_bounds_guard_a_logarithm(solver):
     """The distribution of most entropy under a linear cost is a softmax."""
     cost, seen = np.array([0.0, 1.0, 5.0, 12.0]), []

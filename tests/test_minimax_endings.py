@@ -10,8 +10,13 @@ from jax import lax
 
 import jaxcuts as jc
 
+from .marks import slow
+
 SOLVERS = [jc.PrimalDualCuts(), jc.TranslationalCuts()]
 both_solvers = pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: type(s).__name__)
+default_first = pytest.mark.parametrize(
+    "solver", [SOLVERS[0], slow(SOLVERS[1])], ids=lambda s: type(s).__name__
+)
 both_starts = pytest.mark.parametrize("start", [(0.0, 0.0), (10.0, 5.0)], ids=["origin", "far"])
 NONE = -np.inf
 
@@ -131,7 +136,7 @@ def test_a_tolerance_out_of_reach_points_to_float64():
         )
 
 
-@both_solvers
+@default_first
 def test_a_long_shallow_valley_is_followed_to_its_end(solver):
     """Its floor falls by a few hundred float32 epsilons a unit, until a wall 5,000 away."""
 

@@ -9,8 +9,13 @@ import pytest
 import jaxcuts as jc
 from problems.workloads import WORKLOADS, ball
 
+from .marks import slow
+
 SOLVERS = [jc.PrimalDualCuts(), jc.TranslationalCuts()]
 both_solvers = pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: type(s).__name__)
+default_first = pytest.mark.parametrize(
+    "solver", [SOLVERS[0], slow(SOLVERS[1])], ids=lambda s: type(s).__name__
+)
 POINTS = np.random.default_rng(0).normal(size=(12, 3))
 PLAIN = {
     "points": np.r_[POINTS, POINTS[:4] * 0.1],
@@ -69,7 +74,7 @@ def solve(points, solver, **options):
     return jc.minimax(ball, np.zeros(3), points, solver=solver, **constraints, **options)
 
 
-@both_solvers
+@default_first
 def test_a_warm_start_with_constraints(solver):
     cold = solve(POINTS, solver)
     again = solve(POINTS, solver, warm_start=cold)
@@ -81,8 +86,7 @@ def test_a_warm_start_with_constraints(solver):
     np.testing.assert_allclose(warm.objective, fresh.objective, rtol=2e-8)
 
 
-@pytest.mark.parametrize("name", ["chebyshev", "quadratics"])
-@pytest.mark.slow
+@pytest.mark.parametrize("name", ["chebyshev", slow("quadratics")])
 def test_warm_starts_on_a_workload(name):
     workload, rng = WORKLOADS[name], np.random.default_rng(0)
     data = workload.sample(rng, 24)
@@ -96,7 +100,7 @@ def test_warm_starts_on_a_workload(name):
     assert np.mean(batch(moved, first).stats.steps) < 0.8 * np.mean(batch(moved, None).stats.steps)
 
 
-@both_solvers
+@default_first
 def test_a_run_resumes_with_nothing_lost(solver, optimum):
     options = {"solver": solver, "max_steps": 1, "throw": False}
     sol, steps = jc.minimax(ball, np.full(3, 5.0), POINTS, **options), 1

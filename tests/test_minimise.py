@@ -20,9 +20,12 @@ from problems.published import (
     published,
 )
 
+from .marks import slow, slow_except
 from .refusals import refused
 
 FROM_FILES = ("Shor", "TR48")
+#: These share one compiled program.
+PLANAR = ("CB2", "CB3", "DEM", "QL", "LQ", "Mifflin1")
 CUTS = jc.ProximalACCPM()
 any_solver = pytest.mark.parametrize("solver", [None, CUTS], ids=["default", "cuts"])
 
@@ -52,16 +55,17 @@ def solved(name):
     return jc.minimise(any_of(names), problem.x0, which, solver=CUTS, history=True)
 
 
-@pytest.mark.parametrize("name", NONSMOOTH)
+@pytest.mark.parametrize("name", slow_except(NONSMOOTH, *PLANAR, "chained CB3"))
 def test_certifies_published_problem(name):
     sol, optimum = solved(name), published(name).optimum
     assert_certified(sol, optimum)
     assert np.nanmax(sol.history.lower_bound) <= optimum + 1e-8 * (1 + abs(optimum))
 
 
-def test_oracle_calls_are_near_those_of_a_bundle_method():
-    calls = [calls_to_reach(solved(name), published(name).optimum) for name in BASELINE]
-    assert np.exp(np.mean(np.log(np.divide(calls, list(BASELINE.values()))))) <= 1.15
+@pytest.mark.parametrize("names", [PLANAR, slow(BASELINE)], ids=["planar", "all"])
+def test_oracle_calls_are_near_those_of_a_bundle_method(names):
+    calls = [calls_to_reach(solved(name), published(name).optimum) for name in names]
+    assert np.exp(np.mean(np.log(np.divide(calls, [BASELINE[name] for name in names])))) <= 1.15
 
 
 def test_maxquad_with_thirty_cuts():
@@ -70,7 +74,6 @@ def test_maxquad_with_thirty_cuts():
     assert_certified(sol, problem.optimum)
 
 
-@pytest.mark.slow
 def test_aggregates_keep_the_weights_of_pieces_and_constraints():
     """The nearest point to four others in the worst case, with 3 variables and 9 cuts."""
     points = np.array([[2.0, 0, 0], [-1, 0, 0], [0, 0.5, 0], [0, 0, 0.5]])
@@ -107,7 +110,6 @@ def test_a_sum_needs_far_fewer_calls():
     assert 3 * sol.stats.oracle_calls <= solved("chained CB3").stats.oracle_calls
 
 
-@pytest.mark.slow
 def test_a_thousand_variables_with_forty_cuts():
     problem = chained_lq(1000)
     solver = jc.ProximalACCPM(max_cuts=40)
@@ -116,7 +118,7 @@ def test_a_thousand_variables_with_forty_cuts():
     assert sol.objective - problem.optimum <= 1e-4 * abs(problem.optimum)
 
 
-@pytest.mark.parametrize("name", ["att48", "eil51", "kroA100"])
+@pytest.mark.parametrize("name", ["att48", slow("eil51"), slow("kroA100")])
 def test_held_karp_bound(name):
     data = load(f"tsp/{name}")
     distances = data["dist"].astype(float)

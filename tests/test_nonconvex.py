@@ -16,7 +16,7 @@ def local(fn, start, args=None, **options):
     return jc.minimise(fn, start, args, convex=False, throw=False, **options)
 
 
-@pytest.mark.parametrize("name", slow_except(NONCONVEX, "EXP", "HS71"))
+@pytest.mark.parametrize("name", slow_except(NONCONVEX, "HS71"))
 def test_published_values_and_random_starts(name):
     problem = NONCONVEX[name]
     moves = np.random.default_rng(0).normal(size=(100, len(problem.start)))
@@ -75,7 +75,6 @@ def test_a_sphere_with_its_multiplier_and_its_derivatives_or_with_no_points():
     np.testing.assert_allclose(sol.infeasibility, 1, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_sphere_in_float32():
     target = np.float32([1, -2, 2])
     found = jax.jacfwd(lambda t: nearest_on_a_sphere((t, 9.0)).x)(target)
@@ -125,7 +124,6 @@ def test_a_unicycle_steers_round_a_disc_on_the_banded_solver():
     np.testing.assert_allclose(points[-1], [4, 0], atol=0.2)
 
 
-@pytest.mark.slow
 def test_kinks_of_other_kinds_on_curved_residuals():
     def fn(x, _):
         bent = jnp.stack([10 * (x[1] - x[0] ** 2), 1 - x[0], x[2] - x[0] * x[1]])
@@ -140,7 +138,6 @@ def waves(x):
     return jnp.concatenate([jnp.sin(x), jnp.cos(x)])
 
 
-@pytest.mark.slow
 def test_the_first_example_of_fminimax_from_any_start():
     starts = np.linspace(0, 6, 13)[:, None]
     sol = jax.vmap(lambda x: jc.minimax(lambda x, _: waves(x), x, convex=False))(starts)

@@ -7,9 +7,12 @@ import nbclient
 import nbformat
 import pytest
 
+from .marks import slow_except
+
 ROOT = pathlib.Path(__file__).parents[1]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
-each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+#: It compiles a single solve.
+CHEAPEST = ROOT / "notebooks" / "05-rational-fit.ipynb"
 
 
 def outputs(notebook):
@@ -20,7 +23,7 @@ def figures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
-@each_notebook
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_is_stored_small_with_its_figures_and_no_warning(path):
     notebook = nbformat.read(path, as_version=4)
     assert path.stat().st_size < 250_000
@@ -29,7 +32,7 @@ def test_a_notebook_is_stored_small_with_its_figures_and_no_warning(path):
         assert output.output_type != "error" and output.get("name") != "stderr"
 
 
-@each_notebook
+@pytest.mark.parametrize("path", slow_except(NOTEBOOKS, CHEAPEST), ids=lambda path: path.stem)
 def test_a_notebook_runs(path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
     monkeypatch.delenv("MPLBACKEND", raising=False)

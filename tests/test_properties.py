@@ -14,6 +14,8 @@ from problems.planted import Traits
 from problems.planted.family import SHAPES, STARTS, result_name
 from problems.planted.pieces import pieces
 
+from .marks import slow
+
 
 def powers(low, high):
     return 10.0 ** np.arange(low, high + 1)
@@ -59,7 +61,8 @@ OTHERS = {
     "conic": (planted.Conic(), "SmoothedRadial"),
 }
 CASES = DEFAULTS | OTHERS
-SELDOM = ("minimax-supergradient", "minimise-gravity", "minimise-radial")
+#: The others that `make test` compiles in float64.
+OFTEN = ("minimise-homogeneous", "conic")
 
 
 @functools.cache
@@ -85,10 +88,11 @@ def make(case, traits, dtype=np.float64):
 @pytest.mark.parametrize(
     "case, dtype",
     [
-        pytest.param(case, "float64", marks=[pytest.mark.slow] if case in SELDOM else [])
-        for case in CASES
-    ]
-    + [(case, "float32") for case in ("minimax", "minimax-exchange", "minimise", "equilibrium")],
+        *((case, "float64") for case in (*DEFAULTS, *OFTEN)),
+        *(slow(case, "float64") for case in OTHERS if case not in OFTEN),
+        *((case, "float32") for case in ("minimax", "minimise", "equilibrium")),
+        slow("minimax-exchange", "float32"),
+    ],
 )
 def test_no_promise_is_broken(case, dtype):
     for traits in HARD:
@@ -100,22 +104,22 @@ def test_no_promise_is_broken(case, dtype):
     [
         # The flat direction of this programme hardly moves its last variable.
         # In the second, the equalities tie variables whose units are far apart.
-        (planted.Programme(), "float64", [45, 100711]),
+        slow(planted.Programme(), "float64", [45, 100711]),
         # A row of zeros stands among curved ones.
-        pytest.param(planted.Kinked(), "float64", [12, 15, 30], marks=pytest.mark.slow),
-        pytest.param(planted.Warped(), "float64", [12, 15, 30], marks=pytest.mark.slow),
+        slow(planted.Kinked(), "float64", [12, 15, 30]),
+        slow(planted.Warped(), "float64", [12, 15, 30]),
         # Rounding spoils the sum of the duals of the largest rows, and hides a weak direction.
         (planted.Kinked(8, False), "float64", [1198, 1591, 2549, 2617]),
         # The refinement of the derivative converges slowly.
-        pytest.param(planted.Kinked(), "float64", [100571, 100683], marks=pytest.mark.slow),
+        slow(planted.Kinked(), "float64", [100571, 100683]),
         # The constraints carry x far beyond the first trust radius.
-        pytest.param(planted.Norms(), "float64", [1567, 2052, 2565], marks=pytest.mark.slow),
+        slow(planted.Norms(), "float64", [1567, 2052, 2565]),
         # The last iterates drift along a level ray, and an earlier one must be finished.
-        pytest.param(planted.Chain(), "float64", [1070, 1439, 1843], marks=pytest.mark.slow),
+        slow(planted.Chain(), "float64", [1070, 1439, 1843]),
         # The duals at a vertex beside the optimum are all rounding.
-        pytest.param(planted.Kinked(8, False), "float32", [12, 67, 131], marks=pytest.mark.slow),
+        slow(planted.Kinked(8, False), "float32", [12, 67, 131]),
         # A large constant blurs the ties, and hides the slack of other pieces.
-        (planted.Minimax(), "float32", [101109, 101288, 101371, 102527, 103011]),
+        slow(planted.Minimax(), "float32", [101109, 101288, 101371, 102527, 103011]),
     ],
     ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )
@@ -143,8 +147,8 @@ def test_the_defaults_succeed(case):
     [
         ("minimax", "float64", 238),  # The minimisers stretch to infinity.
         ("minimax", "float64", 677),
-        ("minimax-translational", "float64", 47),  # It starts against a constraint.
-        ("minimax-translational", "float64", 141),  # x is large beside the last level sets.
+        slow("minimax-translational", "float64", 47),  # It starts against a constraint.
+        slow("minimax-translational", "float64", 141),  # x is large beside the last level sets.
         ("minimise", "float32", 495),  # The units differ by a million.
         ("equilibrium", "float64", 1890),  # The solution is many radii along a thin valley.
         ("equilibrium", "float64", 863),  # Equalities and bounds meet at the start.
@@ -187,16 +191,16 @@ def test_great_weights_on_opposite_rows_prove_no_bound():
         ("minimax", 52299),  # A few steps jam in a narrow valley.
         ("minimax", 1713),  # A long step along a valley ends below its tangent, by rounding.
         ("minimax", 75760),  # The Hessian of a nearly linear function is indefinite, by rounding.
-        ("minimax-translational", 50113),
+        slow("minimax-translational", 50113),
         ("minimise", 254),  # The function's own rounding exceeds the tolerance.
         ("minimise", 10320),  # A repeated equality has a large residual.
-        ("minimise-gravity", 10415),  # One variable's slope is 1e-9 of the other's.
-        ("minimise-radial", 10174),  # The units spoil the projection on the equalities.
-        ("minimise-radial", 10307),
-        ("minimax-supergradient", 10353),  # An answer lies beyond the radius of an earlier one.
-        ("minimax-supergradient", 10358),  # Both bounds of a variable have huge multipliers.
-        ("minimax-supergradient", 10883),  # The inner radius is less than the room to a bound.
-        ("minimax-supergradient", 11554),  # Rounding lifts a mixture above its chord.
+        slow("minimise-gravity", 10415),  # One variable's slope is 1e-9 of the other's.
+        slow("minimise-radial", 10174),  # The units spoil the projection on the equalities.
+        slow("minimise-radial", 10307),
+        slow("minimax-supergradient", 10353),  # An answer lies beyond the radius of an earlier one.
+        slow("minimax-supergradient", 10358),  # Both bounds of a variable have huge multipliers.
+        slow("minimax-supergradient", 10883),  # The inner radius is less than the room to a bound.
+        slow("minimax-supergradient", 11554),  # Rounding lifts a mixture above its chord.
         ("conic", 10041),  # The optimal points form a ray.
     ],
 )
@@ -211,9 +215,9 @@ def test_a_problem_at_the_limit_of_float32_ends_honestly(case, seed):
         ("minimax", 407488),  # A few steps jam, and are far shorter than the distance left.
         ("minimax", 414507),
         ("minimax", 413777),  # The optimum is millions of units away, as if there were none.
-        ("minimax-translational", 402303),  # A tied centre meets a loose tolerance early.
-        ("minimax-translational", 405705),
-        ("minimax-translational", 408075),
+        slow("minimax-translational", 402303),  # A tied centre meets a loose tolerance early.
+        slow("minimax-translational", 405705),
+        slow("minimax-translational", 408075),
         ("equilibrium", 401964),  # Far along the valley, the operator is mostly rounding.
         ("equilibrium", 402050),
         ("equilibrium", 400795),  # A ball that grows at every step carries the mean away.
@@ -224,7 +228,7 @@ def test_a_valley_too_narrow_for_float32_ends_honestly(case, seed):
     assert result_name(sol.result) in ("success", "stalled", "max_steps")
 
 
-@pytest.mark.parametrize("solver", [jc.PrimalDualCuts(), jc.TranslationalCuts()])
+@pytest.mark.parametrize("solver", [jc.PrimalDualCuts(), slow(jc.TranslationalCuts())])
 def test_overshooting_an_optimum_millions_away_is_not_taken_for_unboundedness(solver):
     family = planted.Minimax(4, constrained=False)
     data = family.make(Traits.valley(1203145), "float32")
@@ -268,9 +272,7 @@ def test_the_same_problem_in_other_terms_has_the_same_answer(case, change):
         assert result_name(sol.result) in (("success", "stalled") if may_stall else ("success",))
 
 
-@pytest.mark.parametrize(
-    "case", ["minimax", "minimise", pytest.param("equilibrium", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("case", ["minimax", slow("minimise"), slow("equilibrium")])
 def test_warm_starts_save_steps(case):
     cold_steps = warm_steps = 0
     for seed in range(12):

@@ -13,6 +13,8 @@ from jaxcuts._numerics.ridge import Ridge
 from jaxcuts._trace.digest import digest
 from jaxcuts._trace.kinks import steady
 
+from .marks import slow
+
 SIZE, COUNT = 6, 24
 CUTS = jc.ProximalACCPM()
 
@@ -141,7 +143,6 @@ def test_cuts_of_other_data_are_not_trusted():
     np.testing.assert_allclose(warm.objective, cold.objective, atol=2e-6)
 
 
-@pytest.mark.slow
 def test_resuming_loses_nothing():
     data = planted(1)
     part = solve(data, max_steps=12)
@@ -151,7 +152,6 @@ def test_resuming_loses_nothing():
     assert 12 + steps(rest) <= 1.2 * steps(solve(data))
 
 
-@pytest.mark.slow
 def test_a_tolerance_beyond_the_precision_stalls_at_the_optimum():
     data = planted(1)
     exact = jc.ProximalACCPM(rtol=1e-20, atol=0.0)
@@ -182,8 +182,7 @@ def test_bounds_guard_a_logarithm_under_shard_map():
     np.testing.assert_allclose(jax.jit(spread)(costs), expected, rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.slow
+@pytest.mark.parametrize("platform", ["cuda", slow("tpu")])
 def test_lowers_for_accelerators_and_stays_on_them(platform):
     value = jax.jit(lambda data: solve(data).objective)
     with jax.checking_leaks():

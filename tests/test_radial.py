@@ -12,6 +12,7 @@ import jaxcuts as jc
 from jaxcuts import cones
 from problems.published import published
 
+from .marks import slow
 from .refusals import refused
 
 SIZE = 6
@@ -129,7 +130,7 @@ def test_warm_starts():
 
 @pytest.mark.parametrize(
     ("solver", "error"),
-    [(jc.SmoothedRadial, 3e-3), pytest.param(jc.RadialSubgradient, 2e-2, marks=pytest.mark.slow)],
+    [(jc.SmoothedRadial, 3e-3), slow(jc.RadialSubgradient, 2e-2)],
 )
 def test_a_batch_with_kinks_in_float32(solver, error):
     problems = [problem("plain", 0), problem("plain", 1), problem("infeasible")]
@@ -146,7 +147,6 @@ def test_a_batch_with_kinks_in_float32(solver, error):
     assert jax.tree.map(lambda leaf: leaf[2, ...], solutions.result) == jc.RESULTS.infeasible
 
 
-@pytest.mark.slow
 def test_a_published_problem_with_no_nan_on_the_way():
     known = published("MAXQUAD")
     with jax.debug_nans(), jax.checking_leaks():
@@ -155,7 +155,6 @@ def test_a_published_problem_with_no_nan_on_the_way():
     assert solution.lower_bound <= known.optimum
 
 
-@pytest.mark.slow
 def test_a_resumed_run_goes_on_as_if_it_had_not_stopped():
     known = published("CB2")
 
@@ -195,7 +194,7 @@ def test_awkward_functions(weights, expected):
 
 
 @pytest.mark.parametrize(
-    ("solver", "error"), [(jc.SmoothedRadial, 1e-4), (jc.RadialSubgradient, 2e-2)]
+    ("solver", "error"), [(jc.SmoothedRadial, 1e-4), slow(jc.RadialSubgradient, 2e-2)]
 )
 def test_derivative_of_the_objective_at_a_kink(solver, error):
     def fn(x, targets):
@@ -211,7 +210,6 @@ def test_derivative_of_the_objective_at_a_kink(solver, error):
         jax.eval_shape(jax.grad(lambda targets: least(targets, "all")), targets)
 
 
-@pytest.mark.slow
 def test_derivative_of_x_for_smooth_pieces():
     def distances(x, points):
         return jnp.sum((points - x[None, :]) ** 2, axis=1)

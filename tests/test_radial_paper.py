@@ -10,6 +10,8 @@ import scipy.optimize
 import jaxcuts as jc
 from jaxcuts import cones
 
+from .marks import slow
+
 STEPS = 4000
 RNG = np.random.default_rng(0)
 A, B = RNG.normal(size=(2, 6)), RNG.normal(size=2)
@@ -54,7 +56,7 @@ def errors(solution, optimum=OPTIMUM):
     return (best - optimum) / (CEILING - optimum)
 
 
-@pytest.mark.parametrize("options", [{"accuracy": 0.02}, {"optimal_value": OPTIMUM}])
+@pytest.mark.parametrize("options", [{"accuracy": 0.02}, slow({"optimal_value": OPTIMUM})])
 def test_a_gives_the_iterates_of_2_and_b_those_of_1(options):
     points, lifted = general(**options).history.x[:12], conic(**options).history.x[:12]
     assert len(np.unique(points[np.isfinite(points[:, 0])], axis=0)) >= 8

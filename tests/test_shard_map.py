@@ -8,6 +8,7 @@ from jax import lax
 
 import jaxcuts as jc
 
+from .marks import slow
 from .refusals import refused
 
 # The second instance fails, and must leave the parameter's gradient alone.
@@ -92,7 +93,7 @@ def conic(shared, own):
     [
         (minimax, lambda shared, own: crossing(shared, own) + shared),
         *(
-            pytest.param(*case, marks=pytest.mark.slow)
+            slow(*case)
             for case in [
                 (oracle, lambda shared, own: (1 + (shared * own) ** -0.5) ** -2),
                 (equilibrium, lambda shared, own: own / shared),

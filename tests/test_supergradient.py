@@ -13,6 +13,7 @@ import pytest
 import jaxcuts as jc
 from problems.workloads import WORKLOADS, ball
 
+from .marks import slow
 from .refusals import refused
 
 RNG = np.random.default_rng(0)
@@ -54,7 +55,8 @@ def assert_certified(sol, optimum, rtol=1e-3):
 
 
 @pytest.mark.parametrize(
-    ("name", "dtype"), [("ball", "float64"), ("worst_group", "float32"), ("quadratics", "float64")]
+    ("name", "dtype"),
+    [slow("ball", "float64"), slow("worst_group", "float32"), ("quadratics", "float64")],
 )
 def test_the_workloads_are_certified_under_jit_and_vmap(name, dtype):
     workload = WORKLOADS[name]
@@ -107,7 +109,6 @@ def test_the_scale_of_a_game_does_not_matter(scale):
     assert sol.objective / scale == pytest.approx(equilibrium_of(GAME)[0], abs=3e-3)
 
 
-@pytest.mark.slow
 def test_a_game_stated_with_constraints_needs_no_oracle():
     sol = play(GAME, None, 1e-5, lower=0, equality=lambda x, _: x.sum() - 1)
     value, columns, _ = equilibrium_of(GAME)
@@ -116,7 +117,6 @@ def test_a_game_stated_with_constraints_needs_no_oracle():
     assert sol.multipliers.equality == pytest.approx(-value, abs=1e-3)
 
 
-@pytest.mark.slow
 def test_a_warm_start_does_not_trust_points_of_the_oracles_old_set():
     def solve(budget, warm_start=None):
         solver = jc.ScaledSupergradient(scaled_response)
@@ -266,7 +266,7 @@ def test_the_value_is_differentiated_through_constraints():
 
 @pytest.mark.parametrize(
     ("inner", "dtype"),
-    [(optax.adam(1e-2), "float32"), (optax.lbfgs(), "float64")],
+    [(optax.adam(1e-2), "float32"), slow(optax.lbfgs(), "float64")],
     ids=["adam", "lbfgs"],
 )
 def test_an_optax_optimiser_fits_a_model_within_bounds(inner, dtype):

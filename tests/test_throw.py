@@ -9,6 +9,8 @@ import pytest
 
 import jaxcuts as jc
 
+from .marks import slow
+
 #: a·x² and (x − 1)² cross at x = 1 / (1 + √a). The second instance fails.
 BATCH = np.array([4.0, np.nan, 9.0])
 
@@ -17,7 +19,7 @@ def solve(a):
     return jc.minimax(lambda x, a: jnp.stack([a * x**2, (x - 1) ** 2]), 0.0, a)
 
 
-@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("compiled", [slow(False), True])
 def test_the_message_comes_last(compiled):
     with pytest.raises(RuntimeError) as caught:
         jax.block_until_ready((jax.jit(solve) if compiled else solve)(np.nan))

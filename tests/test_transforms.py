@@ -9,6 +9,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxcuts as jc
 
+from .marks import slow, slow_except
+
 # Where JAX has no kernels, this is enough for two chunks and a remainder.
 MANY = jnp.linspace(0.5, 3.0, 70)
 
@@ -60,7 +62,7 @@ COMPOSITIONS = {
 }
 
 
-@pytest.mark.parametrize("name", COMPOSITIONS)
+@pytest.mark.parametrize("name", slow_except(COMPOSITIONS, "hessian", "grad(vmap)"))
 def test_composition(name):
     np.testing.assert_equal(jax.device_count(), 2)
     if name == "hessian(map)" and jax.__version_info__ < (0, 11):
@@ -93,7 +95,7 @@ def test_an_empty_batch():
     assert values.shape == slopes.shape == (0,)
 
 
-@pytest.mark.parametrize("size", [0, 1])
+@pytest.mark.parametrize("size", [slow(0), 1])
 def test_the_smallest_batches(size):
     found = jax.grad(lambda scale: jax.vmap(solved)(scale * MANY[:size]).sum())(1.0)
     expected = jax.grad(lambda scale: exact(scale * MANY[:size]).sum())(1.0)
@@ -170,7 +172,9 @@ def test_bad_instances_change_nothing_for_the_others():
 
 
 @pytest.mark.parametrize(
-    "transform", [lambda f: jax.vmap(jax.grad(f)), in_shard_map], ids=["vmap(grad)", "shard_map"]
+    "transform",
+    [lambda f: jax.vmap(jax.grad(f)), slow(in_shard_map)],
+    ids=["vmap(grad)", "shard_map"],
 )
 def test_a_failure_raises_even_where_its_value_is_unused(transform):
     program = jax.jit(transform(solved))
@@ -182,7 +186,9 @@ def test_a_failure_raises_even_where_its_value_is_unused(transform):
     jax.effects_barrier()
 
 
-@pytest.mark.parametrize("field", ["weights", "success", "lower_bound", "stats"])
+@pytest.mark.parametrize(
+    "field", slow_except(["weights", "success", "lower_bound", "stats"], "success")
+)
 def test_a_failure_raises_whichever_field_is_read(field):
     program = jax.jit(jax.vmap(lambda a: getattr(jc.minimax(pieces, 0.0, a), field)))
     with pytest.raises(Exception, match="nonfinite"):
