@@ -11,10 +11,11 @@ import pytest
 import jaxcuts as jc
 from problems import planted
 from problems.planted import Traits
+from problems.planted.cones import _split
 from problems.planted.family import SHAPES, STARTS, result_name
 from problems.planted.pieces import pieces
 
-from .marks import slow
+from .marks import slow, slow_except
 
 
 def powers(low, high):
@@ -43,32 +44,47 @@ HARD = list(
     )
 )
 
-#: The default solver of each entry point that certifies its answers.
+
+class BareConic(planted.Conic):
+    """Without the interior point, which would select a radial solver."""
+
+    def solve(self, data, **options):
+        cone = jc.cones.Nonnegative(), jc.cones.SecondOrder(), jc.cones.PSD()
+        return jc.conic(_split(data["cost"]), data["matrix"], data["target"], cone, **options)
+
+
+#: Each entry point with no solver given, and the solver whose tolerance it must then meet.
 DEFAULTS = {
     "minimax": (planted.Minimax(), "PrimalDualCuts"),
     "minimax-exchange": (planted.OneHessian(3), "PrimalDualCuts"),
-    "minimise": (planted.Minimise(), "ProximalACCPM"),
-    "find_point": (planted.FindPoint(), "ProximalACCPM"),
+    "minimise": (planted.Minimise(), "PrimalDualCuts"),
+    "find_point": (planted.FindPoint(), "PrimalDualCuts"),
+    "conic": (BareConic(), "PrimalDualCuts"),
     "equilibrium": (planted.Equilibrium(4), "HomogeneousACCPM"),
     "decompose": (planted.Decompose(), "ProximalACCPM"),
 }
-OTHERS = {
+#: What a function gets if its kinks cannot be read. These are held to all that the defaults are.
+FALLBACKS = {
+    "minimise-proximal": (planted.Minimise(), "ProximalACCPM"),
+    "find_point-proximal": (planted.FindPoint(), "ProximalACCPM"),
+}
+OTHERS = FALLBACKS | {
     "minimax-translational": (planted.Minimax(), "TranslationalCuts"),
     "minimax-supergradient": (planted.Minimax(3, coercive=True), "ScaledSupergradient"),
     "minimise-homogeneous": (planted.Minimise(), "HomogeneousACCPM"),
     "minimise-gravity": (planted.Minimise(2), "CentreOfGravity"),
     "minimise-radial": (planted.Minimise(3), "RadialSubgradient"),
-    "conic": (planted.Conic(), "SmoothedRadial"),
+    "conic-radial": (planted.Conic(), "SmoothedRadial"),
 }
 CASES = DEFAULTS | OTHERS
-#: The others that `make test` compiles in float64.
-OFTEN = ("minimise-homogeneous", "conic")
 
 
 @functools.cache
 def program(case):
     family, name = CASES[case]
-    options = {"solver": getattr(jc, name)(), "max_steps": None if case in DEFAULTS else 300}
+    options = {}
+    if case in OTHERS:
+        options = {"solver": getattr(jc, name)(), "max_steps": None if case in FALLBACKS else 300}
     return jax.jit(lambda data, warm: family.solve(data, warm_start=warm, throw=False, **options))
 
 
@@ -88,10 +104,10 @@ def make(case, traits, dtype=np.float64):
 @pytest.mark.parametrize(
     "case, dtype",
     [
-        *((case, "float64") for case in (*DEFAULTS, *OFTEN)),
-        *(slow(case, "float64") for case in OTHERS if case not in OFTEN),
-        *((case, "float32") for case in ("minimax", "minimise", "equilibrium")),
-        slow("minimax-exchange", "float32"),
+        *((case, "float64") for case in (*DEFAULTS, "minimise-homogeneous")),
+        *(slow(case, "float64") for case in OTHERS if case != "minimise-homogeneous"),
+        *((case, "float32") for case in ("minimax", "equilibrium")),
+        *(slow(case, "float32") for case in ("minimax-exchange", "minimise", "minimise-proximal")),
     ],
 )
 def test_no_promise_is_broken(case, dtype):
@@ -136,7 +152,7 @@ def test_awkward_problems_are_solved_with_no_false_derivative(family, dtype, see
         assert family.derivative_faults(data, sol, slope, expected) == []
 
 
-@pytest.mark.parametrize("case", DEFAULTS)
+@pytest.mark.parametrize("case", [*DEFAULTS, *map(slow, FALLBACKS)])
 def test_the_defaults_succeed(case):
     for traits in PLAIN:
         assert result_name(solve(case, make(case, traits)).result) == "success", traits
@@ -149,12 +165,16 @@ def test_the_defaults_succeed(case):
         ("minimax", "float64", 677),
         slow("minimax-translational", "float64", 47),  # It starts against a constraint.
         slow("minimax-translational", "float64", 141),  # x is large beside the last level sets.
-        ("minimise", "float32", 495),  # The units differ by a million.
+        slow("minimise-proximal", "float32", 495),  # The units differ by a million.
         ("equilibrium", "float64", 1890),  # The solution is many radii along a thin valley.
         ("equilibrium", "float64", 863),  # Equalities and bounds meet at the start.
         ("equilibrium", "float64", 1847),  # A skew operator cancels large numbers.
         ("minimise-homogeneous", "float64", 10284),  # An equality's first coefficient is small.
-        ("conic", "float64", 100),  # The largest cost and the largest variable are far apart.
+        (
+            "conic-radial",
+            "float64",
+            100,
+        ),  # The largest cost and the largest variable are far apart.
     ],
 )
 def test_hard_problems_of_the_soak(case, dtype, seed):
@@ -192,8 +212,8 @@ def test_great_weights_on_opposite_rows_prove_no_bound():
         ("minimax", 1713),  # A long step along a valley ends below its tangent, by rounding.
         ("minimax", 75760),  # The Hessian of a nearly linear function is indefinite, by rounding.
         slow("minimax-translational", 50113),
-        ("minimise", 254),  # The function's own rounding exceeds the tolerance.
-        ("minimise", 10320),  # A repeated equality has a large residual.
+        slow("minimise-proximal", 254),  # The function's own rounding exceeds the tolerance.
+        slow("minimise-proximal", 10320),  # A repeated equality has a large residual.
         slow("minimise-gravity", 10415),  # One variable's slope is 1e-9 of the other's.
         slow("minimise-radial", 10174),  # The units spoil the projection on the equalities.
         slow("minimise-radial", 10307),
@@ -201,7 +221,7 @@ def test_great_weights_on_opposite_rows_prove_no_bound():
         slow("minimax-supergradient", 10358),  # Both bounds of a variable have huge multipliers.
         slow("minimax-supergradient", 10883),  # The inner radius is less than the room to a bound.
         slow("minimax-supergradient", 11554),  # Rounding lifts a mixture above its chord.
-        ("conic", 10041),  # The optimal points form a ray.
+        slow("conic-radial", 10041),  # The optimal points form a ray.
     ],
 )
 def test_a_problem_at_the_limit_of_float32_ends_honestly(case, seed):
@@ -263,7 +283,9 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.parametrize("case", ["minimax", "minimise", "minimise-homogeneous"])
+@pytest.mark.parametrize(
+    "case", ["minimax", "minimise", slow("minimise-proximal"), "minimise-homogeneous"]
+)
 def test_the_same_problem_in_other_terms_has_the_same_answer(case, change):
     changed, edit, may_stall = CHANGES[change]
     # On the last, a point that is feasible within the tolerance lies below the optimum.
@@ -272,7 +294,9 @@ def test_the_same_problem_in_other_terms_has_the_same_answer(case, change):
         assert result_name(sol.result) in (("success", "stalled") if may_stall else ("success",))
 
 
-@pytest.mark.parametrize("case", ["minimax", slow("minimise"), slow("equilibrium")])
+@pytest.mark.parametrize(
+    "case", slow_except(["minimax", "minimise", "minimise-proximal", "equilibrium"], "minimise")
+)
 def test_warm_starts_save_steps(case):
     cold_steps = warm_steps = 0
     for seed in range(12):
