@@ -186,8 +186,14 @@ def test_cancellation_in_a_small_function_is_not_nonconvexity(dtype):
     def gentle(x, _):
         return jnp.logaddexp((x - 1) / 1e6, (1 - x) / 1e6) - float(np.log(2))
 
-    sol = jax.vmap(lambda x0: jc.minimise(gentle, x0, **ROUGH))(np.array([0, -3, 10, 1e3], dtype))
+    sol = jax.vmap(lambda x0: jc.minimise(gentle, x0, **ROUGH))(
+        np.array([0, -3, 10, 1e3, 1e5], dtype)
+    )
     assert np.all(sol.success | (sol.result == jc.RESULTS.stalled))
+    # The function is (x − 1)² / 2e12, which the rounding of float64 hides within 0.02 of 1.
+    # Only from the last start does it fall far enough for that rounding to be within tolerance.
+    np.testing.assert_allclose(sol.x, 1, atol=0.03)
+    assert sol.success[-1]
 
 
 def test_a_variable_of_large_unit_is_not_overlooked_in_float32():

@@ -36,14 +36,14 @@ def test_published_problems_with_no_interior_point_given(make, name):
 
 
 @pytest.mark.parametrize(
-    ("solver", "dtype", "error"),
+    ("solver", "dtype", "error", "result"),
     [
-        (jc.SmoothedRadial(), np.float64, 1e-5),
-        slow(jc.SmoothedRadial(), np.float32, 1e-2),
-        slow(jc.RadialSubgradient(), np.float32, 1e-1),
+        (jc.SmoothedRadial(), np.float64, 1e-5, "success"),
+        slow(jc.SmoothedRadial(), np.float32, 1e-2, "success"),
+        slow(jc.RadialSubgradient(), np.float32, 1e-1, "uncertified"),
     ],
 )
-def test_a_product_of_all_the_cones_at_any_scale(solver, dtype, error):
+def test_a_product_of_all_the_cones_at_any_scale(solver, dtype, error, result):
     problems = [planted(seed, 3, 10, (3, 4), 4, 10) for seed in range(4)]
     costs, sizes = np.array([1, 1e9, 1e-9, 1]), np.array([1, 1, 1, 1e6])
     data = [
@@ -58,7 +58,8 @@ def test_a_product_of_all_the_cones_at_any_scale(solver, dtype, error):
     assert solutions.objective.dtype == dtype
     np.testing.assert_allclose(solutions.objective, optima, rtol=error)
     assert np.all(solutions.lower_bound <= optima)
-    assert np.all(solutions.success) or dtype == np.float32
+    assert np.all(solutions.result == getattr(jc.RESULTS, result))
+    assert np.all(np.isfinite(solutions.lower_bound))
 
     for index in range(4):
         steps = int(solutions.stats.steps[index])

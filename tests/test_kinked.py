@@ -54,13 +54,31 @@ def test_zeros_are_exact_and_a_change_of_support_is_flagged():
     assert np.array_equal(sol.result == jc.RESULTS.nonconvex, weights < 0)
 
 
-def test_a_negative_weight_that_another_kink_outweighs_is_no_verdict():
-    def fn(x, weights):
-        return jnp.sum(weights[0] * jnp.abs(x) + weights[1] * jax.nn.relu(x) + (x - 1) ** 2)
+def two_kinks(x, weights):
+    return jnp.sum(weights[0] * jnp.abs(x) + weights[1] * jax.nn.relu(x) + (x - 1) ** 2)
 
-    sol = jc.minimise(fn, np.zeros(2), np.array([2.0, -1.0]), throw=False)
-    assert sol.result != jc.RESULTS.nonconvex
+
+def test_a_negative_weight_that_another_kink_outweighs_is_no_verdict():
+    sol = jc.minimise(two_kinks, np.zeros(2), np.array([2.0, -1.0]), throw=False)
+    assert sol.result != jc.RESULTS.nonconvex and sol.lower_bound <= 1.5 + 1e-8
     assert not sol.success or np.allclose(sol.x, 0.5, atol=1e-3)
+    # The sign alone is what may stall it: positive weights with the same optimum are solved.
+    plain = jc.minimise(two_kinks, np.zeros(2), np.array([0.5, 0.5]))
+    np.testing.assert_allclose([*plain.x, plain.objective], [0.5, 0.5, 1.5], atol=1e-8)
+
+
+NO_SUBGRADIENT = pytest.mark.xfail(
+    raises=AssertionError,
+    strict=True,
+    reason="autodiff gives the kinks a slope of 2 at 0, outside [-2, 1]",
+)
+
+
+@pytest.mark.parametrize("start", [0.8, pytest.param(0.0, marks=NO_SUBGRADIENT)])
+def test_the_cutting_planes_solve_a_kink_that_another_outweighs(start):
+    solver = jc.ProximalACCPM(polish=False)
+    sol = jc.minimise(two_kinks, np.full(2, start), np.array([2.0, -1.0]), solver=solver)
+    np.testing.assert_allclose(sol.objective, 1.5, atol=3e-6)
 
 
 def test_derivatives_of_higher_order():
