@@ -54,7 +54,7 @@ def assert_certified(sol, optimum, rtol=1e-6, unit=1.0):
     "solver",
     [
         SOLVER,
-        jc.CentreOfGravity(centre="helly", cuts="central"),
+        slow(jc.CentreOfGravity(centre="helly", cuts="central")),
         slow(jc.CentreOfGravity(centre="vertices", max_faces=6)),
     ],
     ids=["centroid", "helly", "vertices"],

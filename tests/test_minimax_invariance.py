@@ -12,7 +12,6 @@ from problems.workloads import WORKLOADS, ball
 from .marks import slow
 
 SOLVERS = [jc.PrimalDualCuts(), jc.TranslationalCuts()]
-both_solvers = pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: type(s).__name__)
 default_first = pytest.mark.parametrize(
     "solver", [SOLVERS[0], slow(SOLVERS[1])], ids=lambda s: type(s).__name__
 )
@@ -50,7 +49,7 @@ def disguised(x, data):
     return data["scale"] * values + data["offset"] + data["padding"]
 
 
-@both_solvers
+@default_first
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_change_of_units(change, dtype, solver, optimum):

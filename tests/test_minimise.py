@@ -24,8 +24,9 @@ from .marks import slow, slow_except
 from .refusals import refused
 
 FROM_FILES = ("Shor", "TR48")
-#: These share one compiled program.
+#: Each of these groups shares one compiled program.
 PLANAR = ("CB2", "CB3", "DEM", "QL", "LQ", "Mifflin1")
+WIDE = ("Goffin", "MXHILB", "L1HILB", "chained CB3")
 CUTS = jc.ProximalACCPM()
 any_solver = pytest.mark.parametrize("solver", [None, CUTS], ids=["default", "cuts"])
 
@@ -55,14 +56,18 @@ def solved(name):
     return jc.minimise(any_of(names), problem.x0, which, solver=CUTS, history=True)
 
 
-@pytest.mark.parametrize("name", slow_except(NONSMOOTH, *PLANAR, "chained CB3"))
+@pytest.mark.parametrize("name", slow_except(NONSMOOTH, *PLANAR, *WIDE))
 def test_certifies_published_problem(name):
     sol, optimum = solved(name), published(name).optimum
     assert_certified(sol, optimum)
     assert np.nanmax(sol.history.lower_bound) <= optimum + 1e-8 * (1 + abs(optimum))
 
 
-@pytest.mark.parametrize("names", [PLANAR, slow(BASELINE)], ids=["planar", "all"])
+@pytest.mark.parametrize(
+    "names",
+    [[name for name in BASELINE if name in PLANAR + WIDE], slow(BASELINE)],
+    ids=["some", "all"],
+)
 def test_oracle_calls_are_near_those_of_a_bundle_method(names):
     calls = [calls_to_reach(solved(name), published(name).optimum) for name in names]
     assert np.exp(np.mean(np.log(np.divide(calls, [BASELINE[name] for name in names])))) <= 1.15
