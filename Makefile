@@ -2,7 +2,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 TESTS ?= tests
-PYTEST = $(VENV)/test/bin/python -m pytest -n auto --maxprocesses 8 --dist loadfile
+WORKERS ?= auto
+PIP_FLAGS ?=
+# With ONE_VENV=ci, the tests, the lint and the docs share one environment.
+TEST_VENV = $(VENV)/$(or $(ONE_VENV),test)
+LINT_VENV = $(VENV)/$(or $(ONE_VENV),lint)
+DOCS_VENV = $(VENV)/$(or $(ONE_VENV),docs)
+PYTEST = $(TEST_VENV)/bin/python -m pytest -n $(WORKERS) --maxprocesses 8 --dist loadfile
 # What `test-plain` runs: the default solver and its derivatives.
 CORE = tests/test_kinked.py -k "svm or held_out"
 
@@ -11,33 +17,33 @@ CORE = tests/test_kinked.py -k "svm or held_out"
 demo: $(VENV)/demo/ready
 	$(VENV)/demo/bin/python -m jaxcuts
 
-test: $(VENV)/test/ready
+test: $(TEST_VENV)/ready
 	$(PYTEST) $(TESTS)
 
-test-all: $(VENV)/test/ready
+test-all: $(TEST_VENV)/ready
 	$(PYTEST) -m "" $(TESTS)
 
-test-leaks: $(VENV)/test/ready
+test-leaks: $(TEST_VENV)/ready
 	JAX_CHECK_TRACER_LEAKS=1 $(PYTEST) $(TESTS)
 
 # Without the CPU rewrite, which is the code that an accelerator gets.
-test-plain: $(VENV)/test/ready
+test-plain: $(TEST_VENV)/ready
 	JAXCUTS_CPU_KERNELS=0 $(PYTEST) --dist load $(CORE)
 
-lint: $(VENV)/lint/ready
-	$(VENV)/lint/bin/ruff check .
-	$(VENV)/lint/bin/ruff format --check .
-	$(VENV)/lint/bin/pyright --pythonpath $(VENV)/lint/bin/python
+lint: $(LINT_VENV)/ready
+	$(LINT_VENV)/bin/ruff check .
+	$(LINT_VENV)/bin/ruff format --check .
+	$(LINT_VENV)/bin/pyright --pythonpath $(LINT_VENV)/bin/python
 
-docs: $(VENV)/docs/ready
-	$(VENV)/docs/bin/mkdocs build --strict
+docs: $(DOCS_VENV)/ready
+	$(DOCS_VENV)/bin/mkdocs build --strict
 
 bench: $(VENV)/bench/ready
 	$(VENV)/bench/bin/python -m benchmarks.batched --write
 	$(VENV)/bench/bin/python -m benchmarks.spellings --write
 
-soak: $(VENV)/test/ready
-	$(VENV)/test/bin/python -m benchmarks.soak
+soak: $(TEST_VENV)/ready
+	$(TEST_VENV)/bin/python -m benchmarks.soak
 
 clean:
 	rm -rf $(VENV) site
@@ -45,9 +51,10 @@ clean:
 EXTRAS_test = [test]
 EXTRAS_lint = [lint,cvxpy,optimistix,plot,progress,scipy]
 EXTRAS_docs = [docs]
+EXTRAS_ci = [test,lint,docs]
 EXTRAS_bench = [bench]
 
 $(VENV)/%/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)/$*
-	$(VENV)/$*/bin/python -m pip install --quiet --no-compile --editable ".$(EXTRAS_$*)"
+	$(VENV)/$*/bin/python -m pip install --quiet --no-compile $(PIP_FLAGS) --editable ".$(EXTRAS_$*)"
 	touch $@
