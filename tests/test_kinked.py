@@ -74,10 +74,10 @@ NO_SUBGRADIENT = pytest.mark.xfail(
 )
 
 
-@pytest.mark.parametrize("start", [0.8, pytest.param(0.0, marks=NO_SUBGRADIENT)])
+@pytest.mark.parametrize("start", [(3.0, 1.7), pytest.param((0.0, 0.0), marks=NO_SUBGRADIENT)])
 def test_the_cutting_planes_solve_a_kink_that_another_outweighs(start):
     solver = jc.ProximalACCPM(polish=False)
-    sol = jc.minimise(two_kinks, np.full(2, start), np.array([2.0, -1.0]), solver=solver)
+    sol = jc.minimise(two_kinks, np.array(start), np.array([2.0, -1.0]), solver=solver)
     np.testing.assert_allclose(sol.objective, 1.5, atol=3e-6)
 
 
