@@ -13,6 +13,7 @@ import jaxcuts as jc
 from jaxcuts import cones
 from problems.conic import netlib, planted, sdplib
 
+from .marks import slow
 from .refusals import refused
 
 conic = functools.partial(jc.conic, solver=jc.SmoothedRadial())
@@ -20,7 +21,7 @@ conic = functools.partial(jc.conic, solver=jc.SmoothedRadial())
 
 @pytest.mark.parametrize(
     ("make", "name"),
-    [(sdplib, "mcp100"), (sdplib, "theta1"), (netlib, "afiro")],
+    [slow(sdplib, "mcp100"), slow(sdplib, "theta1"), (netlib, "afiro")],
 )
 def test_published_problems_with_no_interior_point_given(make, name):
     problem = make(name)
@@ -35,14 +36,14 @@ def test_published_problems_with_no_interior_point_given(make, name):
 
 
 @pytest.mark.parametrize(
-    ("solver", "dtype", "error"),
+    ("solver", "dtype", "error", "result"),
     [
-        (jc.SmoothedRadial(), np.float64, 1e-5),
-        pytest.param(jc.SmoothedRadial(), np.float32, 1e-2, marks=pytest.mark.slow),
-        (jc.RadialSubgradient(), np.float32, 1e-1),
+        (jc.SmoothedRadial(), np.float64, 1e-5, "success"),
+        slow(jc.SmoothedRadial(), np.float32, 1e-2, "success"),
+        slow(jc.RadialSubgradient(), np.float32, 1e-1, "uncertified"),
     ],
 )
-def test_a_product_of_all_the_cones_at_any_scale(solver, dtype, error):
+def test_a_product_of_all_the_cones_at_any_scale(solver, dtype, error, result):
     problems = [planted(seed, 3, 10, (3, 4), 4, 10) for seed in range(4)]
     costs, sizes = np.array([1, 1e9, 1e-9, 1]), np.array([1, 1, 1, 1e6])
     data = [
@@ -57,7 +58,8 @@ def test_a_product_of_all_the_cones_at_any_scale(solver, dtype, error):
     assert solutions.objective.dtype == dtype
     np.testing.assert_allclose(solutions.objective, optima, rtol=error)
     assert np.all(solutions.lower_bound <= optima)
-    assert np.all(solutions.success) or dtype == np.float32
+    assert np.all(solutions.result == getattr(jc.RESULTS, result))
+    assert np.all(np.isfinite(solutions.lower_bound))
 
     for index in range(4):
         steps = int(solutions.stats.steps[index])
@@ -170,7 +172,6 @@ def least_eigenvalue(c, **options):
     return conic(c, jnp.trace, 1.0, cones.PSD(), **options).objective
 
 
-@pytest.mark.slow
 def test_derivative_of_a_semidefinite_objective():
     c = np.random.default_rng(0).normal(size=(5, 5))
     vector = np.linalg.eigh(c + c.T)[1][:, 0]
@@ -180,7 +181,6 @@ def test_derivative_of_a_semidefinite_objective():
         jax.eval_shape(jax.grad(least_eigenvalue), c)
 
 
-@pytest.mark.slow
 def test_a_hundred_thousand_variables_and_more_rows_than_are_factorised():
     c = np.random.default_rng(0).normal(size=(2500, 40))
 

@@ -25,9 +25,7 @@ def summary(sol):
     return jnp.concatenate([jnp.stack([sol.objective, sol.stats.steps.astype(float)]), sol.x])
 
 
-@pytest.mark.parametrize(
-    "name", slow_except(["lasso", "svm", "cvar", "qp", "portfolio"], "svm", "portfolio")
-)
+@pytest.mark.parametrize("name", slow_except(["lasso", "svm", "cvar", "qp", "portfolio"], "svm"))
 def test_a_layer_matches_clarabel_and_differences(name):
     layer = LAYERS[name]
     data = layer.draw(np.random.default_rng(0))
@@ -56,13 +54,31 @@ def test_zeros_are_exact_and_a_change_of_support_is_flagged():
     assert np.array_equal(sol.result == jc.RESULTS.nonconvex, weights < 0)
 
 
-def test_a_negative_weight_that_another_kink_outweighs_is_no_verdict():
-    def fn(x, weights):
-        return jnp.sum(weights[0] * jnp.abs(x) + weights[1] * jax.nn.relu(x) + (x - 1) ** 2)
+def two_kinks(x, weights):
+    return jnp.sum(weights[0] * jnp.abs(x) + weights[1] * jax.nn.relu(x) + (x - 1) ** 2)
 
-    sol = jc.minimise(fn, np.zeros(2), np.array([2.0, -1.0]), throw=False)
-    assert sol.result != jc.RESULTS.nonconvex
+
+def test_a_negative_weight_that_another_kink_outweighs_is_no_verdict():
+    sol = jc.minimise(two_kinks, np.zeros(2), np.array([2.0, -1.0]), throw=False)
+    assert sol.result != jc.RESULTS.nonconvex and sol.lower_bound <= 1.5 + 1e-8
     assert not sol.success or np.allclose(sol.x, 0.5, atol=1e-3)
+    # The sign alone is what may stall it: positive weights with the same optimum are solved.
+    plain = jc.minimise(two_kinks, np.zeros(2), np.array([0.5, 0.5]))
+    np.testing.assert_allclose([*plain.x, plain.objective], [0.5, 0.5, 1.5], atol=1e-8)
+
+
+NO_SUBGRADIENT = pytest.mark.xfail(
+    raises=AssertionError,
+    strict=True,
+    reason="autodiff gives the kinks a slope of 2 at 0, outside [-2, 1]",
+)
+
+
+@pytest.mark.parametrize("start", [(3.0, 1.7), pytest.param((0.0, 0.0), marks=NO_SUBGRADIENT)])
+def test_the_cutting_planes_solve_a_kink_that_another_outweighs(start):
+    solver = jc.ProximalACCPM(polish=False)
+    sol = jc.minimise(two_kinks, np.array(start), np.array([2.0, -1.0]), solver=solver)
+    np.testing.assert_allclose(sol.objective, 1.5, atol=3e-6)
 
 
 def test_derivatives_of_higher_order():
@@ -121,7 +137,6 @@ def test_smoothing_a_kink():
     np.testing.assert_allclose(pulled, [1 / curvature, 0, 0, 0], atol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_second_derivative_of_a_batch_of_smoothed_centres():
     solve = jax.vmap(lambda c: jc.minimise(shrink, np.zeros(4), (c, 0.7), smoothing=0.1).x)
 
@@ -131,7 +146,6 @@ def test_a_second_derivative_of_a_batch_of_smoothed_centres():
     assert_matches_differences(slopes, np.stack([CENTRES, 1 - CENTRES]), 1e-4, 1e-3)
 
 
-@pytest.mark.slow
 def test_smoothing_nested_kinks_under_constraints():
     def solve(data):
         return jc.minimax(

@@ -11,8 +11,11 @@ import pytest
 import jaxcuts as jc
 from problems import planted
 from problems.planted import Traits
+from problems.planted.cones import _split
 from problems.planted.family import SHAPES, STARTS, result_name
 from problems.planted.pieces import pieces
+
+from .marks import slow, slow_except
 
 
 def powers(low, high):
@@ -41,31 +44,47 @@ HARD = list(
     )
 )
 
-#: The default solver of each entry point that certifies its answers.
+
+class BareConic(planted.Conic):
+    """Without the interior point, which would select a radial solver."""
+
+    def solve(self, data, **options):
+        cone = jc.cones.Nonnegative(), jc.cones.SecondOrder(), jc.cones.PSD()
+        return jc.conic(_split(data["cost"]), data["matrix"], data["target"], cone, **options)
+
+
+#: Each entry point with no solver given, and the solver whose tolerance it must then meet.
 DEFAULTS = {
     "minimax": (planted.Minimax(), "PrimalDualCuts"),
     "minimax-exchange": (planted.OneHessian(3), "PrimalDualCuts"),
-    "minimise": (planted.Minimise(), "ProximalACCPM"),
-    "find_point": (planted.FindPoint(), "ProximalACCPM"),
+    "minimise": (planted.Minimise(), "PrimalDualCuts"),
+    "find_point": (planted.FindPoint(), "PrimalDualCuts"),
+    "conic": (BareConic(), "PrimalDualCuts"),
     "equilibrium": (planted.Equilibrium(4), "HomogeneousACCPM"),
     "decompose": (planted.Decompose(), "ProximalACCPM"),
 }
-OTHERS = {
+#: What a function gets if its kinks cannot be read. These are held to all that the defaults are.
+FALLBACKS = {
+    "minimise-proximal": (planted.Minimise(), "ProximalACCPM"),
+    "find_point-proximal": (planted.FindPoint(), "ProximalACCPM"),
+}
+OTHERS = FALLBACKS | {
     "minimax-translational": (planted.Minimax(), "TranslationalCuts"),
     "minimax-supergradient": (planted.Minimax(3, coercive=True), "ScaledSupergradient"),
     "minimise-homogeneous": (planted.Minimise(), "HomogeneousACCPM"),
     "minimise-gravity": (planted.Minimise(2), "CentreOfGravity"),
     "minimise-radial": (planted.Minimise(3), "RadialSubgradient"),
-    "conic": (planted.Conic(), "SmoothedRadial"),
+    "conic-radial": (planted.Conic(), "SmoothedRadial"),
 }
 CASES = DEFAULTS | OTHERS
-SELDOM = ("minimax-supergradient", "minimise-gravity", "minimise-radial")
 
 
 @functools.cache
 def program(case):
     family, name = CASES[case]
-    options = {"solver": getattr(jc, name)(), "max_steps": None if case in DEFAULTS else 300}
+    options = {}
+    if case in OTHERS:
+        options = {"solver": getattr(jc, name)(), "max_steps": None if case in FALLBACKS else 300}
     return jax.jit(lambda data, warm: family.solve(data, warm_start=warm, throw=False, **options))
 
 
@@ -85,10 +104,11 @@ def make(case, traits, dtype=np.float64):
 @pytest.mark.parametrize(
     "case, dtype",
     [
-        pytest.param(case, "float64", marks=[pytest.mark.slow] if case in SELDOM else [])
-        for case in CASES
-    ]
-    + [(case, "float32") for case in ("minimax", "minimax-exchange", "minimise", "equilibrium")],
+        *((case, "float64") for case in (*DEFAULTS, "minimise-homogeneous")),
+        *(slow(case, "float64") for case in OTHERS if case != "minimise-homogeneous"),
+        *((case, "float32") for case in ("minimax", "equilibrium")),
+        *(slow(case, "float32") for case in ("minimax-exchange", "minimise", "minimise-proximal")),
+    ],
 )
 def test_no_promise_is_broken(case, dtype):
     for traits in HARD:
@@ -100,22 +120,22 @@ def test_no_promise_is_broken(case, dtype):
     [
         # The flat direction of this programme hardly moves its last variable.
         # In the second, the equalities tie variables whose units are far apart.
-        (planted.Programme(), "float64", [45, 100711]),
+        slow(planted.Programme(), "float64", [45, 100711]),
         # A row of zeros stands among curved ones.
-        pytest.param(planted.Kinked(), "float64", [12, 15, 30], marks=pytest.mark.slow),
-        pytest.param(planted.Warped(), "float64", [12, 15, 30], marks=pytest.mark.slow),
+        slow(planted.Kinked(), "float64", [12, 15, 30]),
+        slow(planted.Warped(), "float64", [12, 15, 30]),
         # Rounding spoils the sum of the duals of the largest rows, and hides a weak direction.
         (planted.Kinked(8, False), "float64", [1198, 1591, 2549, 2617]),
         # The refinement of the derivative converges slowly.
-        pytest.param(planted.Kinked(), "float64", [100571, 100683], marks=pytest.mark.slow),
+        slow(planted.Kinked(), "float64", [100571, 100683]),
         # The constraints carry x far beyond the first trust radius.
-        pytest.param(planted.Norms(), "float64", [1567, 2052, 2565], marks=pytest.mark.slow),
+        slow(planted.Norms(), "float64", [1567, 2052, 2565]),
         # The last iterates drift along a level ray, and an earlier one must be finished.
-        pytest.param(planted.Chain(), "float64", [1070, 1439, 1843], marks=pytest.mark.slow),
+        slow(planted.Chain(), "float64", [1070, 1439, 1843]),
         # The duals at a vertex beside the optimum are all rounding.
-        pytest.param(planted.Kinked(8, False), "float32", [12, 67, 131], marks=pytest.mark.slow),
+        slow(planted.Kinked(8, False), "float32", [12, 67, 131]),
         # A large constant blurs the ties, and hides the slack of other pieces.
-        (planted.Minimax(), "float32", [101109, 101288, 101371, 102527, 103011]),
+        slow(planted.Minimax(), "float32", [101109, 101288, 101371, 102527, 103011]),
     ],
     ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )
@@ -132,7 +152,7 @@ def test_awkward_problems_are_solved_with_no_false_derivative(family, dtype, see
         assert family.derivative_faults(data, sol, slope, expected) == []
 
 
-@pytest.mark.parametrize("case", DEFAULTS)
+@pytest.mark.parametrize("case", [*DEFAULTS, *map(slow, FALLBACKS)])
 def test_the_defaults_succeed(case):
     for traits in PLAIN:
         assert result_name(solve(case, make(case, traits)).result) == "success", traits
@@ -143,14 +163,18 @@ def test_the_defaults_succeed(case):
     [
         ("minimax", "float64", 238),  # The minimisers stretch to infinity.
         ("minimax", "float64", 677),
-        ("minimax-translational", "float64", 47),  # It starts against a constraint.
-        ("minimax-translational", "float64", 141),  # x is large beside the last level sets.
-        ("minimise", "float32", 495),  # The units differ by a million.
+        slow("minimax-translational", "float64", 47),  # It starts against a constraint.
+        slow("minimax-translational", "float64", 141),  # x is large beside the last level sets.
+        slow("minimise-proximal", "float32", 495),  # The units differ by a million.
         ("equilibrium", "float64", 1890),  # The solution is many radii along a thin valley.
         ("equilibrium", "float64", 863),  # Equalities and bounds meet at the start.
         ("equilibrium", "float64", 1847),  # A skew operator cancels large numbers.
         ("minimise-homogeneous", "float64", 10284),  # An equality's first coefficient is small.
-        ("conic", "float64", 100),  # The largest cost and the largest variable are far apart.
+        (
+            "conic-radial",
+            "float64",
+            100,
+        ),  # The largest cost and the largest variable are far apart.
     ],
 )
 def test_hard_problems_of_the_soak(case, dtype, seed):
@@ -187,17 +211,17 @@ def test_great_weights_on_opposite_rows_prove_no_bound():
         ("minimax", 52299),  # A few steps jam in a narrow valley.
         ("minimax", 1713),  # A long step along a valley ends below its tangent, by rounding.
         ("minimax", 75760),  # The Hessian of a nearly linear function is indefinite, by rounding.
-        ("minimax-translational", 50113),
-        ("minimise", 254),  # The function's own rounding exceeds the tolerance.
-        ("minimise", 10320),  # A repeated equality has a large residual.
-        ("minimise-gravity", 10415),  # One variable's slope is 1e-9 of the other's.
-        ("minimise-radial", 10174),  # The units spoil the projection on the equalities.
-        ("minimise-radial", 10307),
-        ("minimax-supergradient", 10353),  # An answer lies beyond the radius of an earlier one.
-        ("minimax-supergradient", 10358),  # Both bounds of a variable have huge multipliers.
-        ("minimax-supergradient", 10883),  # The inner radius is less than the room to a bound.
-        ("minimax-supergradient", 11554),  # Rounding lifts a mixture above its chord.
-        ("conic", 10041),  # The optimal points form a ray.
+        slow("minimax-translational", 50113),
+        slow("minimise-proximal", 254),  # The function's own rounding exceeds the tolerance.
+        slow("minimise-proximal", 10320),  # A repeated equality has a large residual.
+        slow("minimise-gravity", 10415),  # One variable's slope is 1e-9 of the other's.
+        slow("minimise-radial", 10174),  # The units spoil the projection on the equalities.
+        slow("minimise-radial", 10307),
+        slow("minimax-supergradient", 10353),  # An answer lies beyond the radius of an earlier one.
+        slow("minimax-supergradient", 10358),  # Both bounds of a variable have huge multipliers.
+        slow("minimax-supergradient", 10883),  # The inner radius is less than the room to a bound.
+        slow("minimax-supergradient", 11554),  # Rounding lifts a mixture above its chord.
+        slow("conic-radial", 10041),  # The optimal points form a ray.
     ],
 )
 def test_a_problem_at_the_limit_of_float32_ends_honestly(case, seed):
@@ -211,9 +235,9 @@ def test_a_problem_at_the_limit_of_float32_ends_honestly(case, seed):
         ("minimax", 407488),  # A few steps jam, and are far shorter than the distance left.
         ("minimax", 414507),
         ("minimax", 413777),  # The optimum is millions of units away, as if there were none.
-        ("minimax-translational", 402303),  # A tied centre meets a loose tolerance early.
-        ("minimax-translational", 405705),
-        ("minimax-translational", 408075),
+        slow("minimax-translational", 402303),  # A tied centre meets a loose tolerance early.
+        slow("minimax-translational", 405705),
+        slow("minimax-translational", 408075),
         ("equilibrium", 401964),  # Far along the valley, the operator is mostly rounding.
         ("equilibrium", 402050),
         ("equilibrium", 400795),  # A ball that grows at every step carries the mean away.
@@ -224,7 +248,7 @@ def test_a_valley_too_narrow_for_float32_ends_honestly(case, seed):
     assert result_name(sol.result) in ("success", "stalled", "max_steps")
 
 
-@pytest.mark.parametrize("solver", [jc.PrimalDualCuts(), jc.TranslationalCuts()])
+@pytest.mark.parametrize("solver", [jc.PrimalDualCuts(), slow(jc.TranslationalCuts())])
 def test_overshooting_an_optimum_millions_away_is_not_taken_for_unboundedness(solver):
     family = planted.Minimax(4, constrained=False)
     data = family.make(Traits.valley(1203145), "float32")
@@ -259,7 +283,9 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.parametrize("case", ["minimax", "minimise", "minimise-homogeneous"])
+@pytest.mark.parametrize(
+    "case", ["minimax", "minimise", slow("minimise-proximal"), "minimise-homogeneous"]
+)
 def test_the_same_problem_in_other_terms_has_the_same_answer(case, change):
     changed, edit, may_stall = CHANGES[change]
     # On the last, a point that is feasible within the tolerance lies below the optimum.
@@ -269,7 +295,7 @@ def test_the_same_problem_in_other_terms_has_the_same_answer(case, change):
 
 
 @pytest.mark.parametrize(
-    "case", ["minimax", "minimise", pytest.param("equilibrium", marks=pytest.mark.slow)]
+    "case", slow_except(["minimax", "minimise", "minimise-proximal", "equilibrium"], "minimise")
 )
 def test_warm_starts_save_steps(case):
     cold_steps = warm_steps = 0
