@@ -44,6 +44,7 @@ def contradiction(
     tolerance: ArrayLike,
     scale: ArrayLike,
     fall: Array | None = None,
+    data_eps: float = 0.0,
 ) -> Contradiction:
     """Judge the `excess` of a minorant over the function, entry by entry. With ε the precision,
 
@@ -60,12 +61,14 @@ def contradiction(
         tolerance: an excess that does no harm.
         scale: the function's size over the problem as a whole.
         fall: if it is known, −(g(x) − g(y)) · (x − y) for the slopes g at the two points.
+        data_eps: as in `Problem`. If it is coarser, it takes the place of ε in ε^⅓.
     """
     eps = float(jnp.finfo(excess.dtype).eps)
     unit = _ROUNDING_UNITS * eps
     beyond = excess - tolerance - unit * terms
     sure = excess > unit if fall is None else (excess > unit) | (fall > unit * terms)
-    return Contradiction(beyond > unit * scale, sure & (beyond > eps**_SOUND_DIGITS * scale))
+    sound = max(eps, data_eps) ** _SOUND_DIGITS
+    return Contradiction(beyond > unit * scale, sure & (beyond > sound * scale))
 
 
 def runaway_limit(scale: Array) -> Array:
@@ -124,9 +127,8 @@ class Progress(eqx.Module):
         nearer = ~report.feasible & (
             report.infeasibility < _INFEASIBILITY_SHARE * self.infeasibility
         )
-        gap = report.gap if report.residual is None else report.residual
         return replace(
-            self.after_gap(gap, cost=cost, gained=lower | nearer | gained),
+            self.after_gap(report.error, cost=cost, gained=lower | nearer | gained),
             objective=jnp.where(lower, report.objective, self.objective),
             infeasibility=jnp.where(nearer, report.infeasibility, self.infeasibility),
         )

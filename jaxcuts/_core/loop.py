@@ -52,6 +52,24 @@ class Outcome(eqx.Module):
 Carry = tuple[PyTree, Outcome]
 
 
+def is_acceptable(problem: Problem, solver: AbstractSolver, report: Report) -> Bool[Array, ""]:
+    """Whether a report meets the tolerance of float32 data, in a solve that aims at float64's.
+
+    Rounded data may have no exact solution, so this is a success if the solver gets no further.
+    """
+    if (lenient := solver._for_rounded_data(problem, report.x.dtype)) is None:
+        return jnp.asarray(False)
+    return problem.is_solved(report, lenient.tolerance(report.objective, report.size))
+
+
+def _refutes(problem: Problem, solver: AbstractSolver, new: Report, old: Report) -> Array:
+    """Whether a feasible point is lower than an acceptable one by more than it may be."""
+    lenient = solver._for_rounded_data(problem, new.x.dtype) or solver
+    return new.feasible & (
+        new.objective < old.objective - lenient.tolerance(old.objective, old.size)
+    )
+
+
 def _judge(problem: Problem, solver: AbstractSolver, new: Report, kept: Report) -> Report:
     """The better of two reports, with the result and the counts of the newer."""
     finite, tolerance = problem.is_finite(new), solver.tolerance(new.objective, new.size)
@@ -61,6 +79,10 @@ def _judge(problem: Problem, solver: AbstractSolver, new: Report, kept: Report) 
         (problem.is_solved(new, tolerance), RESULTS.success),
     )
     solved, preferred = result == RESULTS.success, problem.prefers(new, kept)
+    if problem.data_eps:
+        # Beyond an acceptable point, a lower one with a wider gap may only follow the rounding.
+        stands = is_acceptable(problem, solver, kept) & ~_refutes(problem, solver, new, kept)
+        preferred = jnp.where(stands, new.feasible & (new.error < kept.error), preferred)
     unsure = new.unsure
     if unsure is not None:
         # The one step after an unsure success cannot take that success away.
@@ -147,6 +169,18 @@ def _advance(
     return state, _counted(outcome, _judge(problem, solver, new, outcome.report), new.lower_bound)
 
 
+def _settled(
+    problem: Problem, solver: AbstractSolver, lenient: AbstractSolver, outcome: Outcome
+) -> tuple[AbstractSolver, Outcome]:
+    """The solver to finish with, and the outcome, where an acceptable point counts as a stall."""
+    report, dtype = outcome.report, outcome.report.x.dtype
+    ended = is_any(report.result, RESULTS.max_steps, RESULTS.stalled)
+    stalled = ended & is_acceptable(problem, solver, report)
+    report = replace(report, result=RESULTS.where(stalled, RESULTS.stalled, report.result))
+    rtol = jnp.where(ended, lenient.rtol, solver.relative_tolerance(dtype))
+    return eqx.tree_at(lambda s: s.rtol, lenient, rtol), replace(outcome, report=report)
+
+
 def _in_full(problem: Problem, solver: AbstractSolver, start: Start, options: Options) -> Outcome:
     def go_on(carry: Carry) -> Bool[Array, ""]:
         report = carry[1].report
@@ -157,9 +191,12 @@ def _in_full(problem: Problem, solver: AbstractSolver, start: Start, options: Op
 
     advance = functools.partial(_advance, problem, solver, options, go_on)
     state, outcome = packed_while_loop(go_on, advance, _begun(problem, solver, start, options))
+    if (lenient := solver._for_rounded_data(problem, start.x.dtype)) is not None:
+        solver, outcome = _settled(problem, solver, lenient, outcome)
     report = solver.finish(problem, state, outcome.report)
     # A solver that had stalled may have finished on a point that passes.
-    resumed = (outcome.report.result == RESULTS.stalled) & (report.result == RESULTS.max_steps)
+    resumed = (report.result == RESULTS.max_steps) | (lenient is not None)
+    resumed &= outcome.report.result == RESULTS.stalled
     solved = problem.is_solved(report, solver.tolerance(report.objective, report.size))
     verdict = RESULTS.where(solved, RESULTS.success, RESULTS.stalled)
     report = replace(report, result=RESULTS.where(resumed, verdict, report.result))

@@ -131,6 +131,7 @@ class Minorant(eqx.Module):
         tolerance: ArrayLike,
         scale: ArrayLike,
         slope: Array | None = None,
+        data_eps: float = 0.0,
     ) -> Contradiction:
         """Whether f(x) = `value` lies below m(x), which it cannot if f is convex.
 
@@ -141,4 +142,4 @@ class Minorant(eqx.Module):
         terms = jnp.abs(self.value) + jnp.abs(value) + jnp.sum(jnp.abs(self.slope) * lengths, -1)
         # The slopes of a convex function are monotone: (g(x) − g(point)) · (x − point) ≥ 0.
         fall = None if slope is None else jnp.sum((self.slope - slope) * self._offset(x), axis=-1)
-        return contradiction(self.at(x) - value, terms, tolerance, scale, fall)
+        return contradiction(self.at(x) - value, terms, tolerance, scale, fall, data_eps)

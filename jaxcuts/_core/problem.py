@@ -6,6 +6,7 @@ from typing import ClassVar, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from .report import Duals, Report, Scalar, Vector
@@ -78,11 +79,20 @@ class Problem(eqx.Module):
     #: Whether the functions are only the latest cuts of some others. They then have no curvature,
     #: and the inequality's cuts need not be the tangents of one function.
     is_cut: ClassVar[bool] = False
+    #: Whether a slope within the rounding of the data is taken for none.
+    has_rounded_slope: ClassVar[bool] = False
 
     @property
     def has_smooth_rows(self) -> bool:
         """Whether the entry point asks the user for rows with no kinks."""
         return self.kind == "minimax"
+
+    def precision(self, dtype: DTypeLike) -> float:
+        """ε of the data or of this dtype, whichever is coarser.
+
+        It decides what counts as consistent, dependent or semidefinite.
+        """
+        return max(self.data_eps, float(jnp.finfo(dtype).eps))
 
     def objective(self, x: Vector) -> Scalar:
         """The function to minimise."""
@@ -125,8 +135,7 @@ class Problem(eqx.Module):
 
     def is_solved(self, report: Report, tolerance: Scalar) -> Bool[Array, ""]:
         """The test of success."""
-        residual = report.gap if report.residual is None else report.residual
-        return report.feasible & jnp.isfinite(report.objective) & (residual <= tolerance)
+        return report.feasible & jnp.isfinite(report.objective) & (report.error <= tolerance)
 
     def is_infeasible(self, report: Report, tolerance: Scalar) -> Bool[Array, ""] | None:
         """Whether the report's bound shows that there is no answer, or `None` if no bound can."""

@@ -131,5 +131,10 @@ class Report(eqx.Module):
         return cls(x=x, **fields)
 
     @property
+    def error(self) -> Scalar:
+        """What must fall within the tolerance."""
+        return self.gap if self.residual is None else self.residual
+
+    @property
     def gap(self) -> Scalar:
         return jnp.where(jnp.isneginf(self.lower_bound), jnp.inf, self.objective - self.lower_bound)

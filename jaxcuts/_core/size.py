@@ -1,5 +1,7 @@
 """The size of the function, on which the default `atol` rests."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from .report import Scalar
@@ -11,8 +13,19 @@ _ROUNDING_UNITS = 8
 _LAST_RESORT_POWER = 1.5
 
 
+def rounded_share(eps: float, rtol: Any) -> Any:
+    """The share of its terms that a size must be, for `rtol` times it to exceed their rounding."""
+    return _ROUNDING_UNITS * eps / rtol
+
+
 def function_size(
-    *, start: Scalar, best: Scalar, terms: Scalar, unit_step: Scalar, rtol: Scalar
+    *,
+    start: Scalar,
+    best: Scalar,
+    terms: Scalar,
+    unit_step: Scalar,
+    rtol: Scalar,
+    least_share: float = 0.0,
 ) -> Scalar:
     """`Report.size`. With span = max(|start|, start − best) and ε the precision, it is
 
@@ -29,11 +42,13 @@ def function_size(
             |f| + Σ |slope_i x_i|.
         unit_step: |f| plus its change over a unit step, near the start.
         rtol: the solver's relative tolerance.
+        least_share: takes the place of 8 ε / rtol if it is more, as it is for rounded data.
     """
     eps = float(jnp.finfo(unit_step.dtype).eps)
     start, best = (jnp.where(jnp.isfinite(value), value, 0) for value in (start, best))
     span = jnp.maximum(jnp.abs(start), start - best)
     rtol = jnp.maximum(rtol, eps)
     own = jnp.fmin(jnp.fmax(terms, jnp.sqrt(rtol) * span), span)
-    floor = jnp.fmax(_ROUNDING_UNITS * eps / rtol * terms, eps**_LAST_RESORT_POWER * unit_step)
+    share = jnp.maximum(rounded_share(eps, rtol), least_share)
+    floor = jnp.fmax(share * terms, eps**_LAST_RESORT_POWER * unit_step)
     return jnp.minimum(unit_step, jnp.maximum(own, floor))

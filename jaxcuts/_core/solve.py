@@ -69,6 +69,11 @@ def _solved(
         x = report.x.astype(own)
         x += lax.stop_gradient(jnp.clip(x, *sides(x, given[0].lower, given[0].upper)) - x)
         outcome = replace(outcome, report=replace(report, x=x))
+    elif dtype != own:
+        # After `unbounded`, x may be beyond the range of its own dtype.
+        x, most = report.x, float(jnp.finfo(own).max)
+        x = jnp.where(jnp.abs(x) > most, jnp.sign(x) * most, x)
+        outcome = replace(outcome, report=replace(report, x=x))
     solution = amend(problem, report, assemble(outcome, solver.public_duals(problem, report)))
     memory = packed(report.memory) if packs else report.memory
     return replace(in_dtype(replace(solution, _memory=None), own), _memory=memory)

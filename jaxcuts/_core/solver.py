@@ -78,6 +78,13 @@ class AbstractSolver(eqx.Module, Generic[State]):
         atol = rtol * jnp.minimum(1, size) if self.atol is None else self.atol
         return jnp.asarray(atol, objective.dtype) + rtol * jnp.abs(objective)
 
+    def _for_rounded_data(self, problem: Problem, dtype: Any) -> "AbstractSolver | None":
+        """The solver with float32's default tolerance, if the data but not the solve have that."""
+        if self.rtol is not None or problem.precision(dtype) == jnp.finfo(dtype).eps:
+            return None
+        rtol = jnp.asarray(self.default_rtol[0], dtype)
+        return eqx.tree_at(lambda s: s.rtol, self, rtol, is_leaf=lambda leaf: leaf is None)
+
     def feasibility_tolerance(self, size: Array) -> Array:
         """The violation allowed of a constraint with this size near the start, rounding aside."""
         default = self.default_rtol[jnp.finfo(size.dtype).bits > 32]

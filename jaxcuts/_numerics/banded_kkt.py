@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .band import BandFactor, factorise_band
 from .bordered import Bordered, Root, SparseSum
 from .control import only_if
+from .factor import next_shift
 from .kkt import FLAT_PIVOT, NOISE_UNITS, SOUND_PIVOT, DenseKKT, Doubt, Factor, KKTSolver, no_doubt
 from .projection import Projection, self_adjoint
 from .slopes import DiagonalSlopes, Rows, Slopes, Vector
@@ -31,8 +32,8 @@ _GIVE_POWER = 0.55
 #: The least damping is about this many units in the last place of a variable's natural stiffness.
 _ROUNDING_UNITS = 100
 #: A factorisation that fails is shifted by this many units in the last place of its diagonal, and
-#: then by this factor more each time. Beyond the root of the precision, H is indefinite.
-_FIRST_SHIFT, _SHIFT_GROWTH = 4, 16
+#: then by more each time. Beyond the root of the precision, H is indefinite.
+_FIRST_SHIFT = 4
 #: The equalities are met once their residual is, beside the step, as small as that give, or is this
 #: many units in the last place of the first residual.
 _MET_UNITS = 4
@@ -162,7 +163,12 @@ def _springs(equalities: SparseSlopes, metric: Vector) -> Root:
 
 
 def _definite(
-    total: SparseSum, diagonal: Vector, sizes: Vector, above: Vector, running: Bool[Array, ""]
+    total: SparseSum,
+    diagonal: Vector,
+    sizes: Vector,
+    above: Vector,
+    running: Bool[Array, ""],
+    data_eps: float,
 ) -> tuple[Bordered, _Attempt]:
     """The factors with the least shift that they need, or else with `above` in place of H."""
     eps, into = float(jnp.finfo(sizes.dtype).eps), total.ordering.into
@@ -174,9 +180,13 @@ def _definite(
 
     def attempt(old: _Attempt) -> _Attempt:
         shift = jnp.where(
-            old.passes == 0, old.shift, jnp.maximum(_SHIFT_GROWTH * old.shift, _FIRST_SHIFT * eps)
+            old.passes == 0,
+            old.shift,
+            jnp.maximum(next_shift(old.shift, data_eps), _FIRST_SHIFT * eps),
         )
-        indefinite = old.curved & (old.shift > eps**0.5) & (total.hessian is not None)
+        indefinite = (
+            old.curved & (old.shift > max(eps, data_eps) ** 0.5) & (total.hessian is not None)
+        )
         shift, curved = jnp.where(indefinite, _FIRST_SHIFT * eps, shift), old.curved & ~indefinite
         band = factorise_band(total.band(shifted(shift, curved), curved))
         return _Attempt(band, shift, curved, old.passes + 1)
@@ -201,16 +211,24 @@ class BandedKKT(KKTSolver):
 
     @classmethod
     def of(
-        cls, equalities: SparseSlopes | None, pinned: Bool[Array, " size"] | None
+        cls,
+        equalities: SparseSlopes | None,
+        pinned: Bool[Array, " size"] | None,
+        data_eps: float = 0.0,
     ) -> "BandedKKT":
         free = None if pinned is None else ~pinned
         return cls(
-            free, equalities, None if equalities is None else Projection.of(equalities, free)
+            free,
+            equalities,
+            None if equalities is None else Projection.of(equalities, free),
+            data_eps=data_eps,
         )
 
     def _dense(self) -> DenseKKT:
         """What serves a matrix in which no pattern was found."""
-        dense = DenseKKT.of(self.equalities, None if self.free is None else ~self.free)
+        dense = DenseKKT.of(
+            self.equalities, None if self.free is None else ~self.free, self.data_eps
+        )
         return replace(dense, indefinite=self.indefinite)
 
     def _springs(self, metric: Vector) -> list[Root]:
@@ -238,6 +256,11 @@ class BandedKKT(KKTSolver):
             lambda _: Projection.of(rows, among, _CANCELLING_PASSES).multipliers(slope),
             rows.zeros(),
         )
+
+    def conflict(self, errors: Rows) -> Rows:
+        assert self.projection is not None
+        # Least squares spreads a conflict evenly over the rows, at unit length.
+        return errors + jnp.mean(self.projection.scale * errors) / self.projection.scale
 
     def is_inconsistent(self, residual: Rows, allowed: Rows) -> Bool[Array, ""]:
         assert self.projection is not None
@@ -285,7 +308,7 @@ class BandedKKT(KKTSolver):
             matrix, yes = total.factorised(diagonal + noise), jnp.asarray(True)
             convex = ~matrix.is_indefinite() & jnp.all(jnp.isfinite(matrix.band.pivots))
             return BandedFactor(yes, yes, convex, matrix, None, hessian, own, diagonal, False)
-        matrix, last = _definite(total, diagonal, sizes, above, running)
+        matrix, last = _definite(total, diagonal, sizes, above, running, self.data_eps)
 
         pivots = total.ordering.back(last.band.pivots)
         pivots = pivots if total.inner is None else jnp.where(total.inner, pivots, jnp.inf)

@@ -29,14 +29,18 @@ class Flat(eqx.Module):
     scale: Float[Array, " equalities"]
 
     @classmethod
-    def of(cls, jacobian: Float[Array, "equalities size"], free: Bool[Array, " size"]) -> "Flat":
+    def of(
+        cls, jacobian: Float[Array, "equalities size"], free: Bool[Array, " size"], data_eps: float
+    ) -> "Flat":
+        """Rows count as dependent to within `data_eps`, or their dtype's precision."""
         jacobian = jnp.where(free[None], jacobian, 0)
         scale = positive(norm(jacobian))
         if scale.size == 0:
             return cls(jacobian, jacobian[:, :0], jacobian[:, :0], scale)
         rows = jacobian / scale[:, None]
         left, values, _ = jnp.linalg.svd(rows, full_matrices=False)
-        kept = values > 8 * jnp.finfo(rows.dtype).eps * max(rows.shape) ** 0.5 * values[0]
+        eps = max(8 * float(jnp.finfo(rows.dtype).eps), data_eps / 2)
+        kept = values > eps * max(rows.shape) ** 0.5 * values[0]
         span = jnp.where(kept[None], left, 0)
         mix = span.T / positive(values)[:, None]
         return cls(mix @ rows, mix / scale[None], span, scale)
@@ -115,11 +119,13 @@ def _inverse_or_one(size: Array) -> Array:
     return 1 / jnp.where(size > 0, size, 1)
 
 
-def eliminate(matrix: Float[Array, "rows size"], pinned: Bool[Array, " size"]) -> Elimination:
+def eliminate(
+    matrix: Float[Array, "rows size"], pinned: Bool[Array, " size"], data_eps: float
+) -> Elimination:
     """Gauss-Jordan elimination with complete pivoting, which leaves `pinned` variables alone.
 
     Unlike an orthogonal basis, its basis does not mix variables of different scales that no
-    equality ties together.
+    equality ties together. Rows count as dependent to within `data_eps` too.
     """
     rows, size = matrix.shape
     dtype = matrix.dtype
@@ -127,7 +133,7 @@ def eliminate(matrix: Float[Array, "rows size"], pinned: Bool[Array, " size"]) -
     row_scale = _inverse_or_one(jnp.max(jnp.abs(movable), axis=1))
     scaled = movable * row_scale[:, None]
     # Columns are only partly equilibrated, or one that holds rounding noise would become a pivot.
-    eps = float(jnp.finfo(dtype).eps)
+    eps = max(float(jnp.finfo(dtype).eps), data_eps)
     column_scale = 1 / jnp.maximum(jnp.max(jnp.abs(scaled), axis=0), eps**0.5)
     table = jnp.concatenate([scaled * column_scale[None, :], jnp.diag(row_scale)], axis=1)
 

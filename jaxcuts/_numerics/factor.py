@@ -7,6 +7,11 @@ from jaxtyping import Array, Bool, Float
 
 Square = Float[Array, "size size"]
 
+#: A shift that is too small grows by this factor. The arithmetic explains so many units of one.
+_SHIFT_GROWTH, _ARITHMETIC_UNITS = 16, 100
+#: A column depends on others if they make it up to this many units in the last place of the data.
+DEPENDENT_UNITS = 4
+
 
 def cholesky(matrix: Square) -> Square:
     """The lower factor of a symmetric matrix, and NaN unless that is positive definite."""
@@ -62,29 +67,42 @@ def diagonal_of(matrix: Square) -> Float[Array, " size"]:
     return lax.slice_in_dim(matrix.ravel(), 0, None, len(matrix) + 1)
 
 
-def semidefinite_root(matrix: Square) -> tuple[Square, Bool[Array, ""]]:
+def next_shift(shift: Float[Array, ""], data_eps: float) -> Float[Array, ""]:
+    """The share of its diagonal to add to a matrix next, after `shift` was too little.
+
+    Past the rounding of the arithmetic it goes straight to that of the data. A shift that is barely
+    enough would leave a direction with no stiffness, along which that rounding would steer.
+    """
+    rounded = shift > _ARITHMETIC_UNITS * jnp.finfo(shift.dtype).eps
+    return _SHIFT_GROWTH * jnp.where(rounded, jnp.maximum(shift, data_eps), shift)
+
+
+def semidefinite_root(matrix: Square, data_eps: float) -> tuple[Square, Bool[Array, ""]]:
     """`L` with `L Lᵀ` the matrix plus the least shift that it needs, and whether that was rounding.
 
     A matrix that is not finite counts as semidefinite, and has a root of NaN.
     """
-    eps = float(jnp.finfo(matrix.dtype).eps)
+    info = jnp.finfo(matrix.dtype)
+    eps, floor = max(float(info.eps), data_eps), float(info.tiny) ** 0.75
     diagonal = jnp.abs(diagonal_of(matrix))
     largest = jnp.max(jnp.abs(matrix))
-    floor = float(jnp.finfo(matrix.dtype).tiny) ** 0.75
 
     def failed(root: Square) -> Bool[Array, ""]:
         return ~jnp.isfinite(root[-1, -1]) & jnp.isfinite(largest)
 
     def attempt(carry: tuple[Array, Square]) -> tuple[Array, Square]:
-        shift = 16 * carry[0]
+        shift = next_shift(carry[0], data_eps)
         # Cancellation can leave noise on a diagonal entry that should be zero, so a large shift
         # is relative to the whole matrix.
-        scale = diagonal + largest * (shift / eps**0.5) ** 4 * (shift > 100 * eps).astype(
-            shift.dtype
-        )
+        scale = diagonal + jnp.where(shift > 100 * eps, largest * (shift / eps**0.5) ** 4, 0)
         shifted = matrix + jnp.diag(shift * jnp.minimum(scale, largest) + floor)
         return shift, cholesky(shifted)
 
-    start = jnp.asarray(eps / 8, matrix.dtype), jnp.full_like(matrix, jnp.nan)
+    start = jnp.asarray(info.eps / 8, matrix.dtype), jnp.full_like(matrix, jnp.nan)
     _, root = lax.while_loop(lambda c: failed(c[1]) & (c[0] < 2 * eps**0.5), attempt, start)
-    return root, ~failed(root)
+    if data_eps > info.eps:
+        # A column that the others make up, but for the rounding of the data, is shifted as well.
+        dependent = diagonal_of(root) ** 2 < (DEPENDENT_UNITS * data_eps) ** 2 * diagonal
+        shifts = jnp.where(dependent, _SHIFT_GROWTH * data_eps * diagonal, 0)
+        root = jnp.concatenate([root, jnp.diag(jnp.sqrt(shifts))], axis=1)
+    return root, ~failed(root[:, : len(root)])

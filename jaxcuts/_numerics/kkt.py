@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .control import only_if
 from .equalities import Elimination, eliminate
-from .factor import Square, cho_solve, diagonal_of, semidefinite_root, upper_factor
+from .factor import DEPENDENT_UNITS, Square, cho_solve, diagonal_of, semidefinite_root, upper_factor
 from .slopes import DenseSlopes, DiagonalSlopes, Rows, Slopes, Vector
 
 #: A pivot below this many times its rounding error sends the factorisation to QR.
@@ -63,11 +63,13 @@ class KKTSolver(eqx.Module):
         equalities: A, the slopes of the equalities, if there are any.
         indefinite: whether H is expected to be so. `factor` then tries once, with K raised by its
             rounding error, and the factor is `convex` only if that was positive definite.
+        data_eps: the precision of the data, if that is coarser than the arithmetic's.
     """
 
     free: Bool[Array, " size"] | None
     equalities: Slopes | None
     indefinite: bool = eqx.field(static=True, default=False, kw_only=True)
+    data_eps: float = eqx.field(static=True, default=0.0, kw_only=True)
 
     @abc.abstractmethod
     def repair(self, residual: Rows) -> Vector:
@@ -82,6 +84,10 @@ class KKTSolver(eqx.Module):
         variables, at the expense of the others. `None` stands for zero.
         """
         return None
+
+    @abc.abstractmethod
+    def conflict(self, errors: Rows) -> Rows:
+        """The residuals that such errors in the equalities can leave, if some of those repeat."""
 
     @abc.abstractmethod
     def is_inconsistent(self, residual: Rows, allowed: Rows) -> Bool[Array, ""]:
@@ -143,13 +149,15 @@ class DenseKKT(KKTSolver):
     elimination: Elimination | None
 
     @classmethod
-    def of(cls, equalities: Slopes | None, pinned: Bool[Array, " size"] | None) -> "DenseKKT":
+    def of(
+        cls, equalities: Slopes | None, pinned: Bool[Array, " size"] | None, data_eps: float = 0.0
+    ) -> "DenseKKT":
         if equalities is None:
-            return cls(None if pinned is None else ~pinned, None, None)
+            return cls(None if pinned is None else ~pinned, None, None, data_eps=data_eps)
         matrix = equalities.dense().T
         pinned = jnp.zeros(matrix.shape[1], bool) if pinned is None else pinned
-        elimination = eliminate(matrix, pinned)
-        return cls(elimination.free, equalities, elimination)
+        elimination = eliminate(matrix, pinned, data_eps)
+        return cls(elimination.free, equalities, elimination, data_eps=data_eps)
 
     def repair(self, residual: Rows) -> Vector:
         assert self.elimination is not None
@@ -158,6 +166,11 @@ class DenseKKT(KKTSolver):
     def multipliers(self, slope: Vector) -> Rows:
         assert self.elimination is not None
         return -slope @ self.elimination.solve
+
+    def conflict(self, errors: Rows) -> Rows:
+        assert self.elimination is not None
+        # A row that is not solved for is a sum of those that are, and collects their errors.
+        return errors + jnp.abs(self.elimination.matrix @ self.elimination.solve) @ errors
 
     def is_inconsistent(self, residual: Rows, allowed: Rows) -> Bool[Array, ""]:
         assert self.elimination is not None
@@ -237,16 +250,23 @@ class DenseKKT(KKTSolver):
             weak = flat | doubt(functools.partial(self.solved, upper))
             return DenseFactor(weak, flat, jnp.isfinite(upper[-1, -1]), solver=self, upper=upper)
         upper = upper_factor(matrix)
-        sound = diagonal_of(upper) ** 2 > SOUND_PIVOT * size**0.5 * eps * total
+        least = SOUND_PIVOT * size**0.5 * eps * total
+        if self.data_eps > eps:
+            least += (DEPENDENT_UNITS * self.data_eps) ** 2 * curvature
+        sound = diagonal_of(upper) ** 2 > least
         ill_conditioned = running & (~jnp.all(sound) | doubt(functools.partial(self.solved, upper)))
 
         def by_qr(_: tuple[Square, Array]) -> tuple[Square, Array]:
             # The roots are stacked and never multiplied out, which doubles the digits that survive.
             columns, convex, shift = blocks, jnp.asarray(True), diagonal
             if hessian is not None:
-                curved, convex = semidefinite_root(hessian.dense() + jnp.diag(rounding))
+                curved, convex = semidefinite_root(
+                    hessian.dense() + jnp.diag(rounding), self.data_eps
+                )
                 above = jnp.sqrt(hessian.magnitudes(jnp.ones_like(rounding)))
-                curved = jnp.where(convex, curved, jnp.diag(above))
+                curved = jnp.where(
+                    convex, curved, above[:, None] * jnp.eye(*curved.shape, dtype=dtype)
+                )
                 columns, shift = [*columns, curved], jnp.maximum(diagonal - rounding, 0)
             shift += eps**_LEAST_SHIFT_POWER * spread
             stacked = self.restricted(jnp.concatenate([*columns, jnp.diag(jnp.sqrt(shift))], 1).T)

@@ -23,7 +23,6 @@ from ..._core.results import RESULTS, first_result
 from ..._core.solver import AbstractSolver
 from ..._numerics.box import sides
 from ..._numerics.cut_store import Cuts, norm, positive
-from ..._numerics.equalities import Flat
 from .query import Sizes
 from .record import Record
 
@@ -145,7 +144,7 @@ def certify(
     if equality is not None:
         equality = equality / factor
     elif sizes.equalities:
-        equality = Flat.of(record.normals, low < high).multipliers(weights @ cuts.slope)
+        equality = record.flat(low < high).multipliers(weights @ cuts.slope)
     else:
         equality = jnp.zeros(0, x.dtype)
 

@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.problem import Problem
 from ..._core.report import Duals, Report, Scalar, Vector
-from ..._core.results import RESULTS
+from ..._core.results import RESULTS, is_any
 from ..._core.solver import AbstractSolver
 from ..._numerics.box import inside, pinned
 from ..._numerics.control import select
@@ -253,12 +253,14 @@ def polish(solver: AbstractSolver, problem: Problem, record: Record, report: Rep
     evidence: Evidence = report.evidence
     x = report.x
     assert report.duals.weights is not None
-    running = (report.result == RESULTS.success) & jnp.any(report.duals.weights > 0)
+    running = is_any(report.result, RESULTS.success, RESULTS.stalled)
+    running &= problem.is_solved(report, solver.tolerance(report.objective, report.size))
+    running &= jnp.any(report.duals.weights > 0)
     # A function that is zero and least at the start has shown no size, only perhaps a slope.
     sized = (record.start != 0) | (report.objective != 0)
     nominal = float(jnp.finfo(x.dtype).eps) ** 0.5 * positive(record.unit_step)
     scales = Scales(jnp.where(sized & (evidence.error > 0), evidence.error, nominal), evidence.pull)
-    flat = Flat.of(record.normals, ~pinned(x, problem.lower, problem.upper))
+    flat = record.flat(~pinned(x, problem.lower, problem.upper))
     # After a warm start, the record's origin is that of the earlier solve, and the start is x.
     starts = jnp.stack([record.origin, x])
     most_moves = _MOVES + x.size

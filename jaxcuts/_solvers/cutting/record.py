@@ -65,6 +65,7 @@ class Record(eqx.Module):
     calls: Int[Array, ""]
     misses: Int[Array, ""]
     result: RESULTS
+    data_eps: float = eqx.field(static=True)
 
     @classmethod
     def blank(cls, solver: AbstractSolver, problem: Problem, x: Vector) -> "Record":
@@ -106,6 +107,7 @@ class Record(eqx.Module):
             calls=jnp.int32(0),
             misses=jnp.int32(0),
             result=RESULTS.max_steps,
+            data_eps=problem.data_eps,
         )
 
     @property
@@ -133,18 +135,23 @@ class Record(eqx.Module):
 
     def equality_allowance(self, problem: Problem, x: Vector) -> Float[Array, " equalities"]:
         """Their tolerance, with the rounding of x and, far from them, of the residual itself."""
-        own = _RESIDUAL_UNITS * jnp.finfo(x.dtype).eps * jnp.abs(self.residual(problem, x))
-        return self.equality_tolerance + 2 * self.equality_rounding(x) + own
+        terms = 4 * jnp.abs(self.normals) @ jnp.abs(x)
+        terms += _RESIDUAL_UNITS * jnp.abs(self.residual(problem, x))
+        return self.equality_tolerance + problem.precision(x.dtype) * terms
 
     def meets_equalities(self, problem: Problem, x: Vector) -> Bool[Array, ""]:
         """Whether they hold within the tolerance."""
         return jnp.all(jnp.abs(self.residual(problem, x)) <= self.equality_allowance(problem, x))
 
+    def flat(self, free: Bool[Array, " size"]) -> Flat:
+        """The equalities, over these variables."""
+        return Flat.of(self.normals, free, self.data_eps)
+
     def beside_origin(self, problem: Problem, fixed: Bool[Array, " size"]) -> Vector:
         """The nearest point to the start on the equalities, where the function has its `size`."""
         if problem.equality is None:
             return self.origin
-        flat = Flat.of(self.normals, ~fixed)
+        flat = self.flat(~fixed)
         return self.origin + flat.correction(problem.equality(self.origin))
 
     def assess(self, problem: Problem, answer: Answer) -> Best:
@@ -235,8 +242,12 @@ class Record(eqx.Module):
         new_slope = jnp.where(paired[:, None], twin.slope, stored.slope)
         old, new = (Minorant(cuts.point, cuts.value, cuts.slope) for cuts in (stored, twin))
         limits = harmless[row], scale[row]
-        of_old = old.contradicted_by(answer.x, jnp.where(known, value, 0), *limits, new_slope)
-        of_new = new.contradicted_by(stored.point, stored.value, *limits, stored.slope)
+        of_old = old.contradicted_by(
+            answer.x, jnp.where(known, value, 0), *limits, new_slope, self.data_eps
+        )
+        of_new = new.contradicted_by(
+            stored.point, stored.value, *limits, stored.slope, self.data_eps
+        )
         return Contradiction(
             slight=jnp.any((known & of_old.slight) | (paired & of_new.slight)),
             clear=jnp.any((known & of_old.clear) | (paired & of_new.clear)),

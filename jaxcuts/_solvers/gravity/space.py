@@ -40,7 +40,9 @@ class Space(eqx.Module):
         """The space whose trial box is the given one, cut back to the bounds."""
         x = record.origin
         fixed = pinned(x, problem.lower, problem.upper)
-        elimination = None if problem.equality is None else eliminate(record.normals, fixed)
+        elimination = (
+            None if problem.equality is None else eliminate(record.normals, fixed, record.data_eps)
+        )
         lower, upper = sides(x, problem.lower, problem.upper)
         free = ~fixed if elimination is None else elimination.free
         space = cls(x, jnp.maximum(low, lower), jnp.minimum(high, upper), free, elimination)

@@ -140,7 +140,7 @@ class Embedding(eqx.Module):
             basis = jnp.diag((~fixed).astype(x.dtype))
             elimination = Elimination(record.normals, record.normals.T, basis, ~fixed, 0 * basis)
         else:
-            elimination = eliminate(record.normals, fixed)
+            elimination = eliminate(record.normals, fixed, record.data_eps)
         free, origin = elimination.free, record.beside_origin(problem, fixed)
         if centre is not None:
             origin = jnp.where(free, centre, origin)

@@ -110,7 +110,7 @@ def _not_monotone(
     # The terms of a skew operator cancel inside it, unseen, and leave the two at a right angle.
     skew = float(jnp.finfo(change.dtype).eps) ** 0.5 * norm(new.slope - old.slope) * norm(change)
     tolerance, scale = record.tolerance(solver) + skew, record.size * norm(change)
-    found = contradiction(fall, terms, tolerance, scale, fall)
+    found = contradiction(fall, terms, tolerance, scale, fall, record.data_eps)
     return jnp.any(found.slight), jnp.any(found.clear)
 
 

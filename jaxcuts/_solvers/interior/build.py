@@ -66,8 +66,12 @@ def _kkt_solver(problem: Problem, x: Vector, banded: bool) -> KKTSolver:
     both = problem.lower is not None and problem.upper is not None
     fixed, equality = pinned(x, problem.lower, problem.upper) if both else None, problem.equality
     if banded:
-        return BandedKKT.of(equality and sparse_slopes_of(equality, x, strict=True), fixed)
-    return DenseKKT.of(equality and DenseSlopes.of(gradients(equality, x).T), fixed)
+        return BandedKKT.of(
+            equality and sparse_slopes_of(equality, x, strict=True), fixed, problem.data_eps
+        )
+    return DenseKKT.of(
+        equality and DenseSlopes.of(gradients(equality, x).T), fixed, problem.data_eps
+    )
 
 
 def _structure(model: Model, x: Vector, levels: Levels) -> Structure:

@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._core.minorant import Minorant, certified_radius, inherited_radius
 from ..._core.report import Duals, Report, Scalar, Vector
-from ..._core.size import function_size
+from ..._core.size import function_size, rounded_share
 from ..._core.solver import AbstractSolver
 from ..._numerics.box import downhill_room, pinned
 from ..._numerics.slopes import Rows, Slopes
@@ -84,6 +84,17 @@ class Scales(eqx.Module):
         return jnp.maximum(found, jnp.where(least < jnp.inf, least, 0))
 
 
+def data_rounding(model: Model, scales: Scales) -> Constraints:
+    """By how much the constraints may contradict each other, for the rounding of their data."""
+    rounding, equalities = scales.rounding, model.kkt.equalities
+    if (ratio := model.problem.precision(rounding.dtype) / jnp.finfo(rounding.dtype).eps) == 1:
+        return rounding
+    if equalities is not None:
+        count = equalities.zeros().size
+        rounding = rounding.at[-count:].set(model.kkt.conflict(rounding[-count:]))
+    return float(ratio) * rounding
+
+
 def constraint_slopes(model: Model, slopes: tuple[Slopes, ...]) -> list[Slopes]:
     """Those of the inequalities and of the equalities, given those of each term."""
     both = None if model.inequality is None else slopes[model.inequality], model.kkt.equalities
@@ -119,12 +130,14 @@ def measured(
 ) -> Scales:
     """The scales at a point, from what a `System` has there."""
     lengths, terms, value = jnp.abs(point.x), steep, jnp.abs(point.objective)
+    data_share = rounded_share(model.problem.data_eps, solver.default_rtol[0])
     # Measured over a unit step at most, the size does not grow when x is shifted.
     unit_step = jnp.maximum(value, jnp.sum(terms))
     if hessian is not None:
         curved = jnp.sqrt(jnp.abs(hessian.diagonal()))
         terms += curved * jnp.sum(curved * lengths)
-        rounding = _SIZE_UNITS * jnp.finfo(value.dtype).eps * jnp.sum((curved * lengths) ** 2)
+        share = max(_SIZE_UNITS * float(jnp.finfo(value.dtype).eps), data_share)
+        rounding = share * jnp.sum((curved * lengths) ** 2)
         unit_step = jnp.maximum(unit_step, jnp.minimum(rounding, jnp.sum(curved**2) / 2))
     unit_step = jnp.where(unit_step > 0, unit_step, model.complementarity(point))
     unit_step = jnp.where(scales.unit_step > 0, scales.unit_step, unit_step)
@@ -139,6 +152,7 @@ def measured(
             terms=magnitude,
             unit_step=unit_step,
             rtol=rtol,
+            least_share=data_share,
         ),
         magnitude=magnitude,
         value=jnp.maximum(jnp.sum(terms * lengths), jnp.sum(steep)),
@@ -208,7 +222,7 @@ def shortfall(model: Model, point: Point, multipliers: Rows | None) -> Scalar:
         short += 2 * point.duals[model.inequality] @ jnp.maximum(point.rows, 0)
     short = jnp.abs(short) + jnp.finfo(short.dtype).eps * jnp.abs(objective)
     if multipliers is not None and problem.equality is not None:
-        short += jnp.abs(multipliers) @ jnp.abs(problem.equality(point.x))
+        short += jnp.abs(multipliers @ problem.equality(point.x))
     return short
 
 
@@ -230,7 +244,7 @@ def _standing(
         x,
         point.objective,
         size=scales.size,
-        feasible=jnp.all(violation <= scales.allowance + scales.rounding),
+        feasible=jnp.all(violation <= scales.allowance + data_rounding(model, scales)),
         infeasibility=jnp.max(violation, initial=0),
         duals=duals,
         residual=None if problem.smoothing is None else jnp.full_like(point.value, jnp.inf),

@@ -33,6 +33,8 @@ Key = tuple[str, int]
 _KINDS = {Free: "free", Nonnegative: "entries", SecondOrder: "norm", PSD: "eigenvalue"}
 #: How many products with A estimate the size of its terms.
 _PROBES = 4
+#: The rounding of the data leaves a row this many units in the last place of that size.
+_ROW_UNITS = 8
 
 
 def _grouped(cone: ProductCone, z: Any) -> dict[Key, Any]:
@@ -95,6 +97,12 @@ class _Outside(Lifted):
         return self.sweep(x, value)
 
 
+class _Dual(Problem):
+    """Where equalities repeat, it is level but for the rounding of b, which must not steer y."""
+
+    has_rounded_slope: ClassVar[bool] = True
+
+
 def _cost(problem: Problem, x: Vector) -> Vector:
     return jax.grad(lambda x: problem.fn(x)[0])(jnp.zeros_like(x))
 
@@ -111,11 +119,12 @@ def dual_of(problem: Any, x: Vector, cost: Vector | None = None) -> tuple[Proble
         if order > 1
     )
     free, untraced = ("free", 1), None
-    dual = Problem(
+    dual = _Dual(
         "minimise",
         Partial(_linear, b),
         inequality=_Outside(slack, kinks, untraced) if set(blocks) - {free} else None,  # pyright: ignore
         equality=Partial(_Slack.free, slack) if free in blocks else None,
+        data_eps=problem.data_eps,
     )
     return dual, jnp.zeros_like(b)
 
@@ -242,6 +251,7 @@ class DualForm(AbstractPathSolver[State]):
         residual = allowed = jnp.zeros_like(y)
         if problem.equality is not None:
             rtol = jnp.maximum(self.feasibility_tolerance(jnp.ones_like(rtol)), rtol)
+            rtol += _ROW_UNITS * problem.data_eps
             residual, allowed = jnp.abs(problem.equality(x)), rtol * _sizes(problem.equality, x)
         # Where z is outside the cone, x′ of twice the size of x could gain this much.
         bound = -dual.objective - 2 * dual.infeasibility * jnp.sum(jnp.abs(x))

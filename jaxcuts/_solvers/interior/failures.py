@@ -13,7 +13,7 @@ from ..._numerics.box import downhill_room, inside, sides
 from ..._numerics.control import only_if
 from ..._numerics.slopes import Rows
 from ..._terms.term import spread
-from .certificate import Scales, balance, by_kind, has_negative_weight, violations
+from .certificate import Scales, balance, by_kind, data_rounding, has_negative_weight, violations
 from .model import Model, Point, beside, extent, kinks_of
 from .newton import System
 
@@ -38,8 +38,8 @@ def inconsistent(model: Model, x: Vector, scales: Scales) -> Bool[Array, ""]:
     if model.problem.equality is None:
         return jnp.asarray(False)
     residual = model.problem.equality(x)
-    allowed = (scales.allowance + scales.rounding)[-len(residual) :]
-    allowed += _UNITS * jnp.finfo(x.dtype).eps * jnp.abs(residual)
+    allowed = (scales.allowance + data_rounding(model, scales))[-len(residual) :]
+    allowed += _UNITS * model.problem.precision(x.dtype) * jnp.abs(residual)
     return model.kkt.is_inconsistent(residual, allowed)
 
 
@@ -108,10 +108,10 @@ def separated(system: System, scales: Scales, remaining: Scalar) -> Bool[Array, 
         far = jnp.where(terms > 0, value / (eps**0.5 * terms), 0)
         far = jnp.maximum(far, eps ** (-1 / 3) * extent(x))
         least = Minorant(x, value, slope).bound(x, problem.lower, problem.upper, far).value
-        return least > duals @ (_VIOLATED_SHARE * scales.allowance + scales.rounding)
+        return least > duals @ (_VIOLATED_SHARE * scales.allowance + data_rounding(model, scales))
 
     violation = violations(model, x, point.rows)
-    violated = jnp.any(violation > scales.allowance + scales.rounding)
+    violated = jnp.any(violation > scales.allowance + data_rounding(model, scales))
     mending = remaining < _MENDED_SHARE * jnp.max(violation)
     return only_if(violated & ~mending & ~has_negative_weight(point), test, jnp.asarray(False))
 
@@ -122,7 +122,8 @@ def is_indefinite(model: Model) -> Bool[Array, ""]:
         return jnp.asarray(False)
     diagonal = jnp.abs(hessian.diagonal())
     eps, sizes = float(jnp.finfo(diagonal.dtype).eps), hessian.magnitudes(jnp.ones_like(diagonal))
-    return ~model.kkt.is_convex(hessian, eps**0.25 * diagonal + _UNITS * eps * jnp.max(sizes))
+    noise = _UNITS * model.problem.precision(diagonal.dtype) * jnp.max(sizes)
+    return ~model.kkt.is_convex(hessian, eps**0.25 * diagonal + noise)
 
 
 class WrongSign(NamedTuple):
@@ -169,7 +170,9 @@ def contradicts_convexity(system: System, new: Point, scales: Scales) -> Bool[Ar
     # Along a valley a long step changes little, yet its rounding is that of its terms.
     scale = scales.magnitude + scales.unit_step + system.steep @ jnp.abs(step)
     terms = duals * (jnp.abs(before) + jnp.abs(after))
-    found = jnp.any(contradiction(duals * excess, terms, 0.0, scale + terms).clear)
+    found = jnp.any(
+        contradiction(duals * excess, terms, 0.0, scale + terms, None, problem.data_eps).clear
+    )
     # With curved branches, the Hessian under the duals need not be that of the user's function.
     own_hessian = all(model.structure.straight[: model.kinks]) and not model.structure.curved
     return found | (~system.factor.convex & own_hessian)
@@ -225,4 +228,10 @@ def is_unbounded(
         return endless & (straight | runs_away(travelled, jnp.full_like(travelled, eps**-0.5)))
 
     striding = jnp.max(jnp.abs(step)) > _LEAST_STRIDE * extent(x)
-    return only_if(striding & (travelled > max(_LEAST_TRAVEL, eps**-0.6)), test, jnp.asarray(False))
+    far = travelled > max(_LEAST_TRAVEL, eps**-0.6)
+    if problem.precision(x.dtype) > eps and hessian is not None:
+        # A Hessian that is singular to the rounding of its data is shifted, which slows x down.
+        far |= (step @ hessian.along(step) <= _UNITS * eps * hessian.diagonal() @ step**2) & (
+            travelled > _LEAST_TRAVEL
+        )
+    return only_if(striding & far, test, jnp.asarray(False))

@@ -159,7 +159,7 @@ class Model(eqx.Module):
 
     def spring_solver(self) -> KKTSolver:
         """A `KKTSolver` with no equalities and no pinned variables, for which springs stand in."""
-        solver = (BandedKKT if self.banded else DenseKKT).of(None, None)
+        solver = (BandedKKT if self.banded else DenseKKT).of(None, None, self.problem.data_eps)
         return replace(solver, indefinite=not self.problem.convex)
 
     def sweep(self, x: Vector, level: Level) -> Swept:

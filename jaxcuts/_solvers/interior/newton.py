@@ -28,8 +28,8 @@ from ..._terms.term import Groups, Scaling, Variables, spread
 from .model import Levels, Model, Point, Swept, extent, has_weight, summed
 
 #: The least damping, in units of the rounding error of the slope over the size of x. It keeps that
-#: error from steering x along a flat axis.
-_DAMPING_UNITS = 100
+#: error from steering x along a flat axis. The second number is for the rounding of the data.
+_DAMPING_UNITS, _DATA_UNITS = 100, 16
 
 
 class Direction(NamedTuple):
@@ -272,7 +272,8 @@ def factorise(model: Model, point: Point, damping: Vector, running: Bool[Array, 
     # Near a centre, a row's stiffness is its dual squared over the mean of dual × slack.
     steep = jnp.abs(point.slope) + jnp.sqrt(squares * (gap / model.degree(point)))
     terms = jnp.sum(steep * jnp.abs(x)) + gap
-    rounding = _DAMPING_UNITS * float(jnp.finfo(x.dtype).eps) * steep
+    noise = _DATA_UNITS * model.problem.data_eps * model.problem.has_rounded_slope
+    rounding = max(_DAMPING_UNITS * float(jnp.finfo(x.dtype).eps), noise) * steep
     rounding *= jnp.maximum(1 / extent(x), steep / jnp.where(terms > 0, terms, jnp.inf))
     # A variable that only the equalities hold has no stiffness of its own, and must get none.
     damping += rounding + float(jnp.finfo(x.dtype).tiny) ** 0.8

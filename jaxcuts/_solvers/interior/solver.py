@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ..._core.evidence import Progress
+from ..._core.loop import is_acceptable
 from ..._core.problem import Problem
 from ..._core.report import Report, Scalar, Start, Vector
 from ..._core.results import RESULTS, first_result
@@ -18,7 +19,7 @@ from . import failures
 from .answer import finished
 from .base import AbstractPathSolver
 from .build import Modelled, model_of
-from .certificate import Residual, Scales, carried, certify, leftover, measure
+from .certificate import Residual, Scales, carried, certify, data_rounding, leftover, measure
 from .direction import predict_and_correct
 from .exchange import Exchange
 from .model import Model, Point, beside, extent
@@ -27,8 +28,8 @@ from .programme import is_programme
 from .search import Backtracking, FullStep, Line, Step
 from .start import begin
 
-#: The solve has stalled after this many steps that improve nothing.
-PATIENCE = 20
+#: The solve has stalled after this many steps that improve nothing, or fewer once acceptable.
+PATIENCE, _ACCEPTABLE_PATIENCE = 20, 5
 #: A gap that is stuck, or a derivative that is not finite, must last this many steps to count.
 _PERSISTENCE = 3
 #: So must Farkas's test. The multipliers then grow so fast that rounding soon spoils them.
@@ -81,6 +82,7 @@ class State(eqx.Module):
         length: the share of the last direction that was taken.
         active: the last predictor's guess of each term's active rows.
         best: the iterate that last lowered the gap. Rounding can wreck those after it.
+        acceptable: whether any iterate has been so.
     """
 
     model: Model
@@ -92,6 +94,7 @@ class State(eqx.Module):
     length: Scalar
     active: tuple[Mask, ...]
     best: Iterate
+    acceptable: Bool[Array, ""]
     progress: Progress
     streaks: Streaks
     report: Report
@@ -193,6 +196,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
             length=jnp.ones((), x.dtype),
             active=active,
             best=Iterate(point, active, scales),
+            acceptable=jnp.asarray(False),
             progress=Progress.start(x.dtype),
             streaks=Streaks(zero, zero, zero),
             report=replace(report, result=result, oracle_calls=zero + 1),
@@ -204,10 +208,15 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         system = factorise(model, old, jnp.abs(state.left) / state.trust, running)
         scales = measure(self, state.scales, system)
         tolerance = self.tolerance(old.objective, scales.size)
+        rounding, gap = scales.rounding, model.complementarity(old)
+        if (lenient := self._for_rounded_data(problem, gap.dtype)) is not None:
+            # Rounded constraints may leave no point, so an acceptable one is found first.
+            early = gap > _USUAL_GAP * lenient.tolerance(old.objective, scales.size)
+            rounding = jnp.where(early & ~state.acceptable, data_rounding(model, scales), rounding)
         line, active = predict_and_correct(
             system,
-            scales,
-            least_gap=_least_gap(state, tolerance, model.complementarity(old)),
+            rounding,
+            least_gap=_least_gap(state, tolerance, gap),
             noise=_LAGRANGIAN_UNITS * jnp.finfo(old.x.dtype).eps * scales.magnitude,
             cautious=state.length < _CUT_SHORT,
         )
@@ -247,7 +256,10 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         """The state after a step along `line`, with its progress and any failure that it shows."""
         model, old = system.linear.model, system.linear.point
         report, scales = state.report, state.scales
-        progress = state.progress.after(report, resolution(report))
+        acceptable = state.acceptable | is_acceptable(model.problem, self, report)
+        # Past an acceptable point, a fall that the rounding of the data explains is no progress.
+        least = jnp.where(acceptable, model.problem.data_eps * scales.magnitude, 0)
+        progress = state.progress.after(report, jnp.maximum(resolution(report), least))
         # A step can also be lost to overflow in the equations, which is no fault of the function.
         curvature = 0 if system.hessian is None else system.hessian.diagonal()
         streaks = state.streaks.after(
@@ -268,12 +280,22 @@ class PrimalDualCuts(AbstractPathSolver[State]):
             (failures.is_unbounded(system, scales, line.x, travelled), RESULTS.unbounded),
             (streaks.separated >= _SEPARATIONS, RESULTS.infeasible),
             (streaks.nonfinite >= _PERSISTENCE, RESULTS.nonfinite),
-            (progress.stalled(PATIENCE), RESULTS.stalled),
+            (
+                progress.stalled(jnp.where(acceptable, _ACCEPTABLE_PATIENCE, PATIENCE)),
+                RESULTS.stalled,
+            ),
         )
         report = replace(report, result=result)
         worse = (progress.gap == state.progress.gap) & (progress.gap < jnp.inf)
         best = select(worse, state.best, Iterate(state.point, state.active, scales))
-        return replace(state, best=best, progress=progress, streaks=streaks, report=report)
+        return replace(
+            state,
+            best=best,
+            acceptable=acceptable,
+            progress=progress,
+            streaks=streaks,
+            report=report,
+        )
 
     def report(self, problem: Problem, state: State) -> Report:
         return state.report

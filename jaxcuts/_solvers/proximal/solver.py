@@ -129,7 +129,7 @@ class ProximalACCPM(AbstractCuttingPlanes[State]):
     def init(self, problem: Problem, start: Start) -> State:
         x, plan = start.x, self._plan(problem, start.x)
         record = Record.blank(self, problem, x)
-        flat = Flat.of(record.normals, ~pinned(x, problem.lower, problem.upper))
+        flat = record.flat(~pinned(x, problem.lower, problem.upper))
         zero, no = jnp.zeros((), x.dtype), jnp.array(False)
         sides = (problem.lower is not None) + (problem.upper is not None)
         curved = self.curvature and not problem.is_cut

@@ -37,12 +37,14 @@ def _power(base: Array, exponent: float) -> Array:
     return lax.pow(base, jnp.asarray(exponent, base.dtype))
 
 
-def _factor(matrix: Array) -> Array:
+def _factor(matrix: Array, data_eps: float) -> Array:
     """L with LL' = P, for a positive semidefinite P. It is NaN for any other."""
     limits = jnp.finfo(matrix.dtype)
     singular = ~jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(matrix))).all()
     # The shift is within the rounding error of u'Pu itself.
-    shift = len(matrix) * limits.eps * jnp.diag(matrix) + jnp.sqrt(limits.tiny)
+    shift = len(matrix) * max(float(limits.eps), data_eps) * jnp.diag(matrix) + jnp.sqrt(
+        limits.tiny
+    )
     return jnp.linalg.cholesky(matrix + jnp.diag(jnp.where(singular, shift, 0)))
 
 
@@ -66,7 +68,7 @@ def _respelt(step: _Step, operands: list[Any]) -> Array:
     if op == "norm":
         return jnp.sqrt(sum(jnp.sum(each**2, axis=0) for each in operands)).reshape(step.shape)
     if op == "factor":
-        return _factor(first)
+        return _factor(first, **params)
     if op == "select_n":
         return lax.select_n(*(jnp.broadcast_to(operand, step.shape) for operand in operands))
     return getattr(lax, op)(*operands, **params)
@@ -95,7 +97,7 @@ class Program:
                 operands=tuple(places[operand] for operand in node.operands),
                 shape=node.shape,
                 dtype=node.dtype,
-                params=node.params,
+                params={"data_eps": node.graph.data_eps} if node.op == "factor" else node.params,
                 equation=node.equation,
                 result=node.index,
             )

@@ -72,7 +72,9 @@ class Elastic(Problem):
         kinks += (Kink("pair", rows.size, 2, 1, "constraint", ""),) * (rows.size > 0)
         prices = jnp.zeros(rows.size, x.dtype) if prices is None else prices
         fn = _Penalty(problem, kinks, None, prices=prices)  # pyright: ignore[reportArgumentType]
-        return cls("minimise", fn, lower=problem.lower, upper=problem.upper)
+        return cls(
+            "minimise", fn, lower=problem.lower, upper=problem.upper, data_eps=problem.data_eps
+        )
 
 
 def own_duals(

@@ -192,7 +192,9 @@ class LocalCuts(AbstractPathSolver[State]):
         least = jnp.sqrt(self.relative_tolerance(x.dtype)) * scales.unit_step
         if len(constraints.prices):
             terms = system.slopes[model.kinks - 1].magnitudes(x)
-            constraints = replace(constraints, rounding=_ROW_UNITS * jnp.finfo(x.dtype).eps * terms)
+            constraints = replace(
+                constraints, rounding=_ROW_UNITS * model.problem.precision(x.dtype) * terms
+            )
         return replace(scales, size=jnp.maximum(scales.size, least)), constraints
 
     def step(self, problem: Problem, state: State, running: Bool[Array, ""]) -> State:
