@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO, JAXSparse
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._core.report import Vector
+
+#: An entry below this share of its own scale may be a finite difference's.
+_NEGLIGIBLE = 1e-3
 
 
 class _Fixed:
@@ -74,6 +77,27 @@ class Entries(eqx.Module):
 def is_sparse(matrix: Any) -> bool:
     """Whether this is a sparse matrix of SciPy's or of JAX's."""
     return hasattr(matrix, "tocoo") or isinstance(matrix, JAXSparse)
+
+
+def is_triangle(P: Any) -> Bool[Array, ""]:
+    """Whether one side of the diagonal is empty, and the other is not.
+
+    The scale of an entry is the root of P[i, i] P[j, j], so the variables' units do not matter.
+    """
+    sparse = isinstance(P, Entries)
+    values = P.values if sparse else P
+    library: Any = jnp if isinstance(values, jax.core.Tracer) else np  # pyright: ignore
+    values = library.asarray(values).astype(float)
+    rows, columns = P.indices if sparse else np.indices(P.shape, sparse=True)
+    if sparse:
+        length = {"minlength" if library is np else "length": P.shape[0]}
+        diagonal = library.bincount(rows, library.where(rows == columns, values, 0), **length)
+    else:
+        diagonal = values.diagonal()
+    roots = library.sqrt(abs(diagonal))
+    large = abs(values) > _NEGLIGIBLE * roots[rows] * roots[columns]
+    above, below = (library.any(side & (values != 0)) for side in (rows < columns, rows > columns))
+    return (above != below) & library.any(large & (rows != columns))
 
 
 def product(matrix: Entries | Array, x: Vector) -> Array:

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike
 
 from .._core.compiled import compiled
 from .._core.flatten import as_arrays
@@ -21,14 +21,12 @@ from .._solvers.interior.relaxed import LeastViolation
 from .choice import read_smoothing
 from .common import Inputs, Layout, read_inputs, read_options
 from .keywords import entry_point
-from .matrices import Entries, is_sparse, product
+from .matrices import Entries, is_sparse, is_triangle, product
 from .warm_start import WarmStart
 
 #: A limit of this size stands for none, as it does in other solvers' files. It is 1e20, less the
 #: rounding of float32.
 _NO_LIMIT = 0.999e20
-#: Off the diagonal, entries below this share of the largest may be a finite difference's.
-_NEGLIGIBLE = 1e-3
 _TRIANGLE = (
     "`P` has entries on only one side of its diagonal, but `qp` needs the whole symmetric matrix. "
     "From a triangle T, that is T + T.T less the diagonal of T."
@@ -91,7 +89,7 @@ def qp(
     q = cast(Array, _vector("q", q))
     data = _Data(_matrix("P", P, len(q), len(q)), q, *_rows("Gh", G, h, q), *_rows("Ab", A, b, q))
     with jax.ensure_compile_time_eval():
-        triangular = False if data.P is None else _is_triangle(data.P)
+        triangular = False if data.P is None else is_triangle(data.P)
     if isinstance(triangular, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
         q = (
             eqx.error_if(q, triangular, _TRIANGLE)
@@ -158,18 +156,6 @@ def _rows(names: str, matrix: Any, side: Any, q: Array) -> tuple[Any, Any]:
         return None, None
     side = _vector(names[1], side)
     return _matrix(names[0], matrix, len(side), len(q)), side
-
-
-def _is_triangle(P: Any) -> Bool[Array, ""]:
-    values = P.values if isinstance(P, Entries) else P
-    library: Any = jnp if isinstance(values, jax.core.Tracer) else np  # pyright: ignore
-    rows, columns = P.indices if isinstance(P, Entries) else np.indices(P.shape, sparse=True)
-    sizes = abs(library.asarray(values))
-    above, below = (
-        library.where(side, sizes, 0).max(initial=0) for side in (rows < columns, rows > columns)
-    )
-    one_sided = (above == 0) | (below == 0)
-    return one_sided & (above + below > _NEGLIGIBLE * sizes.max(initial=0))
 
 
 def _objective(x: Vector, data: _Data) -> Scalar:
