@@ -19,10 +19,16 @@ from .._problems.minimise import minimise
 from .._solvers.interior import PrimalDualCuts
 from .._solvers.proximal import ProximalACCPM
 from .._trace.structure import is_affine
-from ._smooth_host import smooth_on_host
+from ._smooth_host import Evaluate, smooth_on_host
 
 #: Slopes that differ by less than this share may be one slope, taken by finite differences.
 _SAME_SLOPES = 1e-4
+#: A difference over this share of a step must be so much closer to one matrix to rule out another.
+_SHORT_STEP, _CLOSER = 1e-5, 1e-2
+_BY_ROWS = (
+    "The Jacobian needs a row for each piece and a column for each variable, which is the "
+    "transpose of MATLAB's gradients."
+)
 _NOT_AFFINE = (
     "`absolute` needs affine pieces: the absolute value of any other is not convex. For a local "
     "minimum, pass `convex=False`."
@@ -34,9 +40,15 @@ def _read_bounds(bounds: Any) -> dict[str, Any]:
         return {}
     if hasattr(bounds, "lb"):
         return {"lower": np.asarray(bounds.lb, float), "upper": np.asarray(bounds.ub, float)}
+
+    def limit(value: Any, absent: float) -> float:
+        if np.size(value) != 1:
+            raise ValueError(f"Each limit in `bounds` must be one number or `None`, not {value!r}.")
+        return absent if value is None else np.asarray(value, float).item()
+
     return {
-        "lower": np.array([-np.inf if low is None else low for low, _ in bounds], float),
-        "upper": np.array([np.inf if high is None else high for _, high in bounds], float),
+        "lower": np.array([limit(low, -np.inf) for low, _ in bounds]),
+        "upper": np.array([limit(high, np.inf) for _, high in bounds]),
     }
 
 
@@ -102,9 +114,7 @@ def _mirrored(absolute: Any, count: int) -> np.ndarray:
     )
 
 
-def _evaluator(
-    fun: Callable[..., Any], jac: Callable[..., Any] | bool, args: tuple
-) -> Callable[[np.ndarray], tuple[np.ndarray, Callable[[], np.ndarray]]]:
+def _evaluator(fun: Callable[..., Any], jac: Callable[..., Any] | bool, args: tuple) -> Evaluate:
     """A function that gives the pieces at x, and a way to get their Jacobian there."""
 
     def on_either(function: Callable[..., Any], x: np.ndarray) -> Any:
@@ -115,13 +125,17 @@ def _evaluator(
 
     def evaluate(x: np.ndarray) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
         answer = on_either(fun, x)
-        values = np.ravel(np.asarray(answer if callable(jac) else answer[0], float))
+        values = np.asarray(answer if callable(jac) else answer[0], float)
 
         def slopes() -> np.ndarray:
-            matrix = readable(on_either(jac, x) if callable(jac) else answer[1])
-            return np.asarray(matrix, float).reshape(values.size, x.size)
+            matrix = np.asarray(readable(on_either(jac, x) if callable(jac) else answer[1]), float)
+            shape = values.size, x.size
+            long = [tuple(n for n in each if n != 1) for each in (shape, (*values.shape, x.size))]
+            if matrix.squeeze().shape not in long:
+                raise ValueError(f"{_BY_ROWS} That is shape {shape}, but it has {matrix.shape}.")
+            return matrix.reshape(shape)
 
-        return values, slopes
+        return values.ravel(), slopes
 
     return evaluate
 
@@ -139,6 +153,18 @@ def _beside(x: np.ndarray, lower: Any, upper: Any) -> np.ndarray:
     step = (1 + np.abs(x)) * (1 + np.cos(np.arange(x.size)) / 2) / 10
     ahead, behind = np.minimum(step, (upper - x) / 2), np.minimum(step, (x - lower) / 2)
     return x + np.where(ahead >= behind, ahead, -behind)
+
+
+def _check_jacobian(evaluate: Evaluate, x: np.ndarray, lower: Any, upper: Any) -> None:
+    """Raise if it is transposed. Where it is square, only a difference of the pieces shows that."""
+    values, slopes = evaluate(x)
+    values, matrix = values.copy(), slopes().copy()
+    if values.size == x.size > 1:
+        step = _SHORT_STEP * (_beside(x, lower, upper) - x)
+        change = evaluate(x + step)[0] - values
+        given, transposed = (np.abs(change - each @ step).max() for each in (matrix, matrix.T))
+        if transposed < _CLOSER * given:
+            raise ValueError(f"{_BY_ROWS} The slopes of `fun` are those of its transpose.")
 
 
 def fminimax(
@@ -161,9 +187,9 @@ def fminimax(
         fun: returns the pieces. It is written with `jax.numpy`, unless `jac` is given.
         x0: the start, a vector.
         args: further arguments of `fun` and `jac`.
-        jac: returns the Jacobian of `fun`. Both are then NumPy code, and if `convex` a black box.
-            With `True`, `fun` returns the pieces and their Jacobian. With `False` or the name of a
-            finite difference, JAX finds it.
+        jac: returns the Jacobian of `fun`, with a row for each piece. Both are then NumPy code, and
+            if `convex` a black box. With `True`, `fun` returns the pieces and their Jacobian. With
+            `False` or the name of a finite difference, JAX finds it.
         absolute: the pieces to take in absolute value: `True` for all, a count of leading pieces,
             or a mask.
         bounds: a `scipy.optimize.Bounds`, or a `(low, high)` pair for each variable.
@@ -213,6 +239,8 @@ def fminimax(
     keywords.update(max_steps=maxiter, throw=False)
     lower, upper, extra = keywords.get("lower", -np.inf), keywords.get("upper", np.inf), {}
     with jax.enable_x64(True):
+        if jac:
+            _check_jacobian(evaluate, np.clip(start, lower, upper), lower, upper)
         if jac and convex:
             solver = solver or ProximalACCPM(rtol=tol)
             sol = minimise(oracle(largest, host=True), start, solver=solver, **keywords)
