@@ -24,6 +24,7 @@ from .._numerics.box import inside
 from .._numerics.devices import vary, varying_axes
 from .._trace.calling import call, returns_truths
 from .._trace.closure import Closed
+from .._trace.indices import check_indices
 from .._trace.several import SeveralCuts, WithRows
 from .._trace.structure import is_affine
 from .bounds import broadcast_bound, check_bounds, read_bound
@@ -210,6 +211,7 @@ class Layout:
             return flatten(output, self.dtype)
 
         closed = Closed.of(flat_function, self.x0)
+        check_indices(flat_function, self.x0)
         if returns_truths(closed.jaxpr):
             raise comparison_error(name)
         if isinstance(function, SeveralCuts):
