@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .graph import Node
+from .missing import guarded
 from .polynomial import Polynomial, Unrecognised, arithmetic, expanded, is_stretch
 
 #: The most operations in such a function, and the most pieces.
@@ -225,6 +226,6 @@ def piecewise(offender: Node, readers: dict[Node, list[Node]]) -> Iterator[tuple
         for sweep in _sweeps(top, offender) if top.real else ():
             top.graph.origin = offender.origin
             try:
-                yield top, _respelt(sweep).broadcast(top.shape)
+                yield top, guarded(_respelt(sweep), sweep.nodes).broadcast(top.shape)
             except Unrecognised:
                 continue

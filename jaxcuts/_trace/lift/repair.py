@@ -6,7 +6,7 @@ from .graph import Node, in_order, readers_of
 from .norms import as_norm
 from .piecewise import piecewise
 from .ranked import ranked
-from .rules import with_ramps
+from .rules import guarded_extreme, with_extremes, with_ramps
 from .signs import Signs, follow
 
 #: Each round uncovers what lies within the expressions that the one before respelt.
@@ -33,11 +33,11 @@ def _changes(offender: Node, signs: Signs, readers: dict[Node, list[Node]]) -> d
         return {} if root is None else {offender: root}
     for old, new in piecewise(offender, readers):
         return {} if old in in_order([new]) else {old: new}
-    return {}
+    extreme = guarded_extreme(offender)
+    return {} if extreme is None else {offender: extreme}
 
 
-def repaired(outputs: Sequence[Node], convex: bool = True) -> tuple[Sequence[Node], Signs]:
-    """Outputs of the same values, and their signs. Any offender that is left is an obstacle."""
+def _repaired(outputs: Sequence[Node], convex: bool) -> tuple[Sequence[Node], Signs]:
     signs = follow(outputs, convex)
     for _ in range(_MOST_ROUNDS):
         readers, changes = readers_of(in_order(outputs)), {}
@@ -49,6 +49,14 @@ def repaired(outputs: Sequence[Node], convex: bool = True) -> tuple[Sequence[Nod
         signs = follow(outputs, convex)
     outputs = with_ramps(outputs)
     return outputs, follow(outputs, convex)
+
+
+def repaired(outputs: Sequence[Node], convex: bool = True) -> tuple[Sequence[Node], Signs]:
+    """Outputs of the same values, and their signs. Any offender that is left is an obstacle."""
+    first = with_extremes(outputs)
+    found = _repaired(first, convex)
+    # A `where` may be convex only as a part of a piecewise quadratic.
+    return _repaired(outputs, convex) if found[1].offenders and first is not outputs else found
 
 
 def with_offset_norms(outputs: Sequence[Node]) -> Sequence[Node]:

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from .graph import Node, in_order
+from .missing import cleaned, holes, is_missing
 from .operations import COMPARISONS, KINKS, RESHAPES
 
 #: How many sums and scalings deep two branches are compared.
@@ -159,11 +160,19 @@ def _guarded_root(choice: Node, cases: list[Node]) -> Node | None:
     (inner,) = root.operands
     if inner.op == "select_n" and inner.operands[0] is choice:
         inner = inner.operands[1 + side]
-    return base ** root.params["exponent"] if inner is base else None
+    if inner is not base:
+        return None
+    found = holes(base) if choice.op == "gt" else {}
+    root = cleaned(base, found) ** root.params["exponent"]
+    return is_missing(found).apply("select_n", root, cases[0]) if found else root
 
 
-def _select_n(node: Node) -> Node | None:
-    """where(p > q, u, v) is max(u, v) if u - v is a positive multiple of p - q."""
+def _select_n(node: Node, guard: bool = False) -> Node | None:
+    """where(p > q, u, v) is max(u, v) if u - v is a positive multiple of p - q.
+
+    Where p or q is NaN it is v. If v may be a number there, the maximum needs a guard, which would
+    hide it from `piecewise`. So it is made only on request.
+    """
     choice, *cases = node.operands
     if choice.number is not None:
         return cases[int(choice.number)]
@@ -179,7 +188,28 @@ def _select_n(node: Node) -> Node | None:
     if not all(math.isfinite(r) and math.isclose(r, ratios[0], rel_tol=tolerance) for r in ratios):
         return None
     larger = (ratios[0] > 0) == (choice.op in ("ge", "gt"))
-    return cases[1].apply("max" if larger else "min", cases[0])
+    otherwise, chosen = cases
+    if found := holes(choice, but=otherwise):
+        if not guard:
+            return None
+        loser = otherwise - 1 if larger else otherwise + 1
+        chosen = is_missing(found).apply("select_n", cleaned(chosen, found), loser)
+    return chosen.apply("max" if larger else "min", otherwise)
+
+
+def guarded_extreme(node: Node) -> Node | None:
+    """A `where` as a maximum or a minimum, though its comparison may meet a NaN in the data."""
+    if node.op != "select_n" or not node.moves or not node.real:
+        return None
+    node.graph.origin = node.origin
+    extreme = _select_n(node, guard=True)
+    return extreme and extreme.broadcast(node.shape)
+
+
+def with_extremes(roots: Sequence[Node]) -> Sequence[Node]:
+    """The roots with every such `where` respelt."""
+    changes = {node: new for node in in_order(roots) if (new := guarded_extreme(node))}
+    return roots[0].graph.substitute(roots, changes) if changes else roots
 
 
 def with_ramps(roots: Sequence[Node]) -> list[Node]:
@@ -187,7 +217,7 @@ def with_ramps(roots: Sequence[Node]) -> list[Node]:
 
     As a kink it would have a multiplier that vanishes, which slows an interior-point method.
     """
-    changes = {}
+    roots, changes = with_extremes(roots), {}
     for node in in_order(roots):
         if not (node.op == "power" and node.moves and node.params["exponent"] >= 2):
             continue
