@@ -109,7 +109,7 @@ def _cummax(atom: Any, x: Array) -> Array:
 def _power(atom: Any, x: Array, exponent: Array) -> Array:
     if atom.p.parameters():
         return x**exponent
-    known = float(atom.p.value)
+    known = float(atom.p_used)
     return x ** (int(known) if known.is_integer() else known)
 
 

@@ -3,6 +3,8 @@
 Each is NaN elsewhere, from which the solver backs off.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
@@ -15,6 +17,16 @@ _STEP, _REACH = 0.6, 36.0
 def symmetric(matrix: Array) -> Array:
     """The symmetric part."""
     return (matrix + matrix.mT) / 2
+
+
+def asymmetric(matrix: Any, share: float, diagonal_share: float, floor: Any = 0.0) -> Any:
+    """Which entries differ from their mirror images by more than rounding.
+
+    That is a share of the entry, a share of the root of X[i, i] X[j, j], and the floor.
+    """
+    roots = abs(matrix.diagonal(axis1=-2, axis2=-1)) ** 0.5
+    rounding = diagonal_share * roots[..., None] * roots[..., None, :] + floor
+    return abs(matrix - matrix.mT) > share * abs(matrix) + rounding
 
 
 def log_det(matrix: Array) -> Array:

@@ -4,7 +4,7 @@ The solver stays strictly within bounds, but may violate other constraints on it
 with a domain reads a variable that has a bound, which a constraint ties to the atom's operand.
 """
 
-import math
+from fractions import Fraction
 from typing import Any
 
 import cvxpy as cp
@@ -17,7 +17,7 @@ from cvxpy.utilities.solver_context import SolverInfo
 from jaxtyping import Array
 
 from .atoms import ATOMS, SELECTIONS, WRAPS, name_of, selected, weighted_places
-from .matrices import symmetric
+from .matrices import asymmetric, symmetric
 from .terms import Constant, Term, evaluate
 from .unknowns import ZERO, Unknown, sparse_places, symmetric_places
 
@@ -30,8 +30,8 @@ _PRODUCTS = set("DivExpression MulExpression conv convolve kron multiply".split(
 #: These hold a problem of their own, which only CVXPY can put in terms of cones.
 _NESTED = {"SuppFuncAtom", "perspective"}
 _CONES = frozenset({cp.Zero, cp.NonNeg, cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D, cp.PowConeND})
-#: An entry that differs from its mirror image by less than this share does so by rounding.
-_ASYMMETRY = 1e-5
+#: Mirrored entries may differ by these shares, from rounding in float32 and in float64.
+_SINGLE, _DOUBLE = 1e-6, 1e-12
 
 
 def refuse(what: str) -> ValueError:
@@ -53,6 +53,14 @@ def _with_sign(weight: Array, sign: int) -> Array:
     return sign * jnp.abs(jnp.where(sign * weight >= 0, sign * weight, jnp.nan))
 
 
+def _is_even(power: Any) -> bool:
+    """Whether CVXPY solves this power as one of |x|. It keeps x >= 0 in any other."""
+    if name_of(power) == "Power":
+        return power.p_used > 1 and power.p_used % 2 == 0
+    # Its tower of second-order cones reads x itself only to fill up to a power of two.
+    return power.p_used > 1 and Fraction(power.p_used).numerator.bit_count() == 1
+
+
 def _sparse_product(matrix: Any, right: Term) -> Term:
     entries = scipy.sparse.coo_array(matrix)
     rows, columns = entries.coords
@@ -72,6 +80,7 @@ class Model:
         unknowns: one for each variable, by its id. Some are of our own making.
         inequalities: terms that must be at most zero.
         equalities: terms that must be zero.
+        mirrored: expressions of parameters alone whose values must be symmetric.
     """
 
     def __init__(self, parameters: list[Any]) -> None:
@@ -80,6 +89,7 @@ class Model:
         self.unknowns: dict[int, Unknown] = {}
         self.inequalities: list[Term] = []
         self.equalities: list[Term] = []
+        self.mirrored: list[Any] = []
         #: Constraints of CVXPY that are yet to be translated.
         self.pending: list[Any] = []
         # Each holds its expression, so that no other can take its id.
@@ -187,6 +197,12 @@ class Model:
             return self._scaled_huber(expression)
         if name not in ATOMS:
             raise refuse(f"the atom `{name}`")
+        if name == "MatrixFrac" or name.startswith("lambda_"):
+            self._require_symmetry(expression.args[-1])
+        if name.startswith("GeoMean") and len(expression.w) == 1:
+            # The mean of one entry is that entry, whatever its sign.
+            places = weighted_places(expression).reshape(shape)
+            return Term(lambda x: x.ravel()[places], self.term(expression.args[0]))
         if name in ("MatrixFrac", "quad_over_lin") and expression.args[1].variables():
             return self._fraction(expression)
         if name == "log1p" and expression.variables():
@@ -221,17 +237,17 @@ class Model:
         if name.startswith("Pnorm") and atom.p != 2:
             return [self.positive(cp.abs(first) if atom.p > 1 else first)]
         if name.startswith("Power"):
-            exponent = known(atom.p)
+            exponent = atom.p_used
             if exponent is None and first.variables():
                 raise refuse("a parameter as the exponent of a variable")
-            if exponent is None or exponent in (0, 1):
+            if not first.variables() or exponent in (0, 1):
                 return [self.term(first), self.term(atom.p)]
-            # CVXPY defines x ** p for negative x only where p is a power of two.
-            if exponent < 1 or not math.log2(exponent).is_integer():
+            if not _is_even(atom):
                 return [self.positive(first), self.term(atom.p)]
+            if atom.p_used % 2:
+                size = cp.abs(first) if first.is_affine() else first
+                return [self.positive(size), self.term(atom.p)]
             others = [atom.p]
-        if name.startswith("lambda_") and not first.is_symmetric():
-            self._require_symmetry(first)
         if name in _EVEN and not first.is_affine():
             # The trace does not show the signs that variables and parameters were declared with.
             clamp = jnp.maximum if first.is_convex() else jnp.minimum
@@ -289,17 +305,32 @@ class Model:
         return self.term(cp.reshape(sign * conic.objective.expr, atom.shape, order="C"))
 
     def _require_symmetry(self, expression: Any) -> None:
-        """Equalities for the entries that are not symmetric at random values of the leaves."""
+        """Equalities for the entries that are not symmetric at random values of the leaves.
+
+        The constant and each variable's part are judged apart, so that none hides another.
+        """
+        if expression.is_symmetric():
+            return
+        if expression.parameters() and not expression.variables():
+            self.mirrored.append(expression)
+            return
         matrix, random = self.term(expression), np.random.default_rng(0)
-        leaves = {u.vector: random.uniform(1, 2, u.positive.size) for u in self.unknowns.values()}
+        leaves = {u.vector: np.zeros(u.positive.size) for u in self.unknowns.values()}
         for parameter in self._given:
             value = random.uniform(1, 2, parameter.shape)
             mirrored = parameter.ndim > 1 and parameter.is_symmetric()
             leaves[self.parameters[parameter.id]] = value + value.mT if mirrored else value
-        with jax.ensure_compile_time_eval(), jax.default_matmul_precision("highest"):
-            arrays = {leaf: jnp.asarray(value, np.float32) for leaf, value in leaves.items()}
-            (value,) = jax.device_get(evaluate([matrix], arrays, np.float32))
-        equal = abs(value - value.mT) <= _ASYMMETRY * abs(value).max()
-        rows = np.nonzero(np.triu(~equal, 1))
+
+        def at(changes: dict[Term, Array]) -> Array:
+            arrays = {leaf: jnp.asarray(value) for leaf, value in (leaves | changes).items()}
+            return evaluate([matrix], arrays, np.float64)[0]
+
+        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+            unequal = asymmetric(np.asarray(at({})), _SINGLE, _SINGLE)
+            for leaf in (self._unknown(variable).vector for variable in expression.variables()):
+                along = random.uniform(1, 2, leaves[leaf].size)
+                _, slope = jax.jvp(lambda x, leaf=leaf: at({leaf: x}), [leaves[leaf]], [along])
+                unequal |= asymmetric(np.asarray(slope), _SINGLE, _DOUBLE)
+        rows = np.nonzero(np.triu(unequal, 1))
         if rows[0].size:
             self.equalities.append(Term(lambda x: (x - x.mT)[rows], matrix))
