@@ -4,21 +4,23 @@
 the solver sees. `layer` hands them to `minimise`, which finds their kinks as in any other function.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
-
-from jaxtyping import Array
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 from ..._core.extras import import_extra
+
+if TYPE_CHECKING:
+    from .layer import Layer
 
 
 def from_cvxpy(
     problem: Any, parameters: Sequence[Any], variables: Sequence[Any], **keywords: Any
-) -> Callable[..., tuple[Array, ...]]:
+) -> "Layer":
     """A JAX function from the values of a CVXPY problem's parameters to those of its variables.
 
     The function works under `jit`, `vmap` and `grad`. A value with one more axis than its
-    parameter is a batch, as for a `CvxpyLayer`.
+    parameter is a batch, as for a `CvxpyLayer`. Its method `solution(*values)` returns the whole
+    `Solution`, with the tuple of variables as its `x`.
 
     Args:
         problem: a `cvxpy.Problem` that follows the DCP rules. It need not follow those of DPP.
