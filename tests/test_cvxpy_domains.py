@@ -213,7 +213,12 @@ def test_the_solution_of_a_batch_that_is_maximised_and_has_a_bad_value():
 
 
 def test_a_traced_value_that_breaks_its_attribute_raises():
-    layer = jax.jit(capped())
-    np.testing.assert_allclose(layer(-1e-12), [0], atol=1e-8)
+    layer = capped()
+    slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda p: layer(p)[0])))
+    np.testing.assert_allclose(slopes(np.array([-1e-12, 3])), [[0, 1], [1, 0]], atol=1e-7)
     with pytest.raises(Exception, match="breaks its attribute `nonneg`"):
-        jax.block_until_ready(layer(-1.0))
+        jax.block_until_ready(slopes(np.array([-1.0, 3])))
+
+
+def test_a_layer_that_checks_its_values_can_be_exported():
+    assert jax.export.export(jax.jit(capped()))(1.0).out_avals[0].shape == ()

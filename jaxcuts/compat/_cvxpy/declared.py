@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jax import lax
 from jax.core import eval_context
 from jaxtyping import Array
 
+from ..._core.bad_input import refused_if
 from .matrices import asymmetric, symmetric
 from .model import Model
 from .terms import evaluate
@@ -120,13 +120,10 @@ class Check:
     def guarded(self, args: list[Array], throw: bool) -> list[Array]:
         """The same values. If they fail, reading them raises an error, or else they are NaN."""
         failed = self._fails(*(lax.stop_gradient(args[place]) for place in self._places))
-
-        def guard(value: Array) -> Array:
-            if throw:
-                return eqx.error_if(value, failed, self._message)
-            return jnp.where(failed, jnp.nan, value)
-
-        return [guard(value) if k in self._places else value for k, value in enumerate(args)]
+        return [
+            refused_if(value, failed, self._message, throw) if place in self._places else value
+            for place, value in enumerate(args)
+        ]
 
 
 def checks_of(model: Model, parameters: list[Any]) -> list[Check]:
