@@ -132,8 +132,8 @@ def test_a_weight_that_breaks_its_sign_is_an_error():
     problem = cp.Problem(cp.Minimize(cp.square(x - 1) + weight * cp.abs(x)))
     layer = from_cvxpy(problem, [weight], [x])
     np.testing.assert_allclose(layer(1.0), [0.5], atol=1e-8)
-    with pytest.raises(Exception, match="jaxcuts|finite"):
-        jax.block_until_ready(layer(-1.0))
+    with pytest.raises(ValueError, match="nonneg"):
+        layer(-1.0)
 
 
 def smallest(x, *constraints):

@@ -5,6 +5,7 @@ last. Where nothing can be raised, the numbers of a failed instance become NaN: 
 program, on a device that drops the host's errors, and under Equinox's `EQX_ON_ERROR=nan`.
 """
 
+import functools
 import os
 from dataclasses import replace
 from typing import Any
@@ -42,27 +43,37 @@ def error_for(result: RESULTS) -> Exception | None:
     return eqx.EquinoxRuntimeError(message)
 
 
-def _raise(code: Any) -> np.ndarray:
+def _raise(message: str | None, code: Any) -> np.ndarray:
+    if message is not None:
+        raise ValueError(message)
     raise RuntimeError(RESULTS[_STRUCTURE.unflatten([np.asarray(code)])])
 
 
-def _check(failed: Bool[Array, ""], code: Int[Array, ""]) -> Bool[Array, ""]:
-    """True, unless it raises."""
-    like = jax.ShapeDtypeStruct((), bool)
-    return lax.cond(failed, lambda: jax.pure_callback(_raise, like, code), lambda: jnp.array(True))
+def _check(failed: Bool[Array, ""], code: Int[Array, ""], message: str | None) -> Bool[Array, ""]:
+    """True, unless it raises: the message, or else that of the result with this code."""
+    like, fail = jax.ShapeDtypeStruct((), bool), functools.partial(_raise, message)
+    return lax.cond(failed, lambda: jax.pure_callback(fail, like, code), lambda: jnp.array(True))
 
 
-def _lower(context: Any, *operands: Any) -> Any:
+def _lower(context: Any, *operands: Any, message: str | None) -> Any:
     exported = context.module_context.lowering_parameters.for_export
-    function = (lambda *_: jnp.array(True)) if exported else _check
-    return mlir.lower_fun(function, multiple_results=False)(context, *operands)
+    function = (lambda *_, **__: jnp.array(True)) if exported else _check
+    return mlir.lower_fun(function, multiple_results=False)(context, *operands, message=message)
 
 
 # Only lowering knows whether the program is for export, and so cannot call the host.
 _check_p = core.Primitive("jaxcuts_check_callback")
-_check_p.def_impl(jax.jit(_check))
-_check_p.def_abstract_eval(lambda failed, code: failed)
+_check_p.def_impl(jax.jit(_check, static_argnames="message"))
+_check_p.def_abstract_eval(lambda failed, code, message: failed)
 mlir.register_lowering(_check_p, _lower, cacheable=False)
+
+
+def refused_if(value: Array, failed: Bool[Array, ""], message: str, throw: bool) -> Array:
+    """The same input. If it has failed a test, reading it raises where a solve would, or is NaN."""
+    if throw and on_error() not in ("nan", "off"):
+        code = batch_max(failed.astype(jnp.int32))
+        failed |= ~_check_p.bind(code > 0, code, message=message)
+    return jnp.where(failed, jnp.nan, value)
 
 
 def checked(outcome: Outcome) -> Outcome:
@@ -77,7 +88,7 @@ def checked(outcome: Outcome) -> Outcome:
     elif mode == "breakpoint":
         passed = worst.error_if(jnp.array(True), _failed(worst))
     else:
-        passed = _check_p.bind(_failed(worst), *jax.tree.leaves(worst))
+        passed = _check_p.bind(_failed(worst), *jax.tree.leaves(worst), message=None)
     sound = passed & ~_failed(report.result)
 
     def guarded(leaf: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..._core.problem import Problem
 from ..._core.report import Report, Scalar, Vector
 from ..._trace.closure import Closed
+from ..._trace.indices import check_indices
 
 #: For each block: its decision, its cost, its usage, and whether these are a ray, if they can be.
 Replies = tuple[PyTree, Float[Array, " blocks"], Float[Array, "blocks rows"], Array | None]
@@ -61,6 +62,7 @@ class Blocks(eqx.Module):
     @classmethod
     def of(cls, replies: Callable[[Vector], Replies], limit: Vector) -> "Blocks":
         """Traces `replies`, so that everything that it reads becomes a leaf."""
+        check_indices(replies, limit)
         return cls(Closed.of(replies, limit), limit)
 
     def __call__(self, prices: Vector) -> Float[Array, " 1"]:
