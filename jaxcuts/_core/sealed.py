@@ -6,20 +6,25 @@ the caller's types. Each rule enters the setting, transforms the program, and se
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.core import eval_jaxpr
 from jax.extend import core
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir, partial_eval
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from .._trace.interpret import bind, evaluate
 from .flatten import is_traced
+from .words import Words, packed
 
+T = TypeVar("T")
 Function = Callable[..., Sequence[Array]]
 
 sealed_p = core.Primitive("jaxcuts_sealed")
@@ -45,28 +50,98 @@ def _changed(change: Callable[[Any], Any], program: Any, x64: bool, tpu: Variant
         return {"program": change(program), "x64": x64, "tpu": tpu and tpu.then(change)}
 
 
-def _derived(
-    transform: Callable[[Function], Function], operands: Sequence[Any], **params: Any
-) -> list[Array]:
-    """The transformed program's results for these operands."""
+def _derived(function: Function, operands: Sequence[Any], **params: Any) -> list[Array]:
+    """`function(program, *operands)`, sealed as that program is."""
     operands = list(map(jnp.asarray, operands))
     types = list(map(jax.typeof, operands))
 
     def change(program: Any) -> Any:
-        return jax.make_jaxpr(transform(core.jaxpr_as_fun(program)))(*types)
+        with jax.disable_jit(False):
+            return jax.make_jaxpr(functools.partial(function, program))(*types)
 
     return sealed_p.bind(*operands, **_changed(change, **params))
 
 
-def seal(function: Function, operands: Sequence[Array], x64: bool, tpu: Variant | None) -> list:
-    """`function(*operands)`, which computes with this setting. Its results must not need it."""
+def seal(
+    function: Callable[[Any], T], given: PyTree, x64: bool, tpu: Callable[[Any], T] | None = None
+) -> T:
+    """`function(given)`, which computes with this setting. It returns arrays that do not need it.
+
+    A TPU runs `tpu` in its place, if there is one. That must close over nothing that is traced.
+    """
+    arrays, static = eqx.partition(given, eqx.is_array)
+    operands, structure = jax.tree.flatten(arrays)
+    operands = list(map(jnp.asarray, operands))
+    types = list(map(jax.typeof, operands))
+
+    def trace(function: Callable[[Any], T]) -> tuple[Any, PyTree]:
+        def on_arrays(*arrays: Array) -> T:
+            return function(eqx.combine(structure.unflatten(arrays), static))
+
+        with jax.disable_jit(False):
+            return jax.make_jaxpr(on_arrays, return_shape=True)(*types)
+
+    variant = tpu and Variant(lambda: trace(tpu)[0])
     with jax.enable_x64(x64):
-        program = jax.make_jaxpr(function)(*map(jax.typeof, operands))
+        program, like = trace(function)
         if any(map(is_traced, consts := program.consts)):
             jaxpr, count, operands = program.jaxpr, len(consts), [*consts, *operands]
             opened = jax.make_jaxpr(lambda *a: eval_jaxpr(jaxpr, a[:count], *a[count:]))
             program = opened(*operands)
-    return sealed_p.bind(*operands, program=program, x64=x64, tpu=tpu)
+    results = sealed_p.bind(*operands, program=program, x64=x64, tpu=variant)
+    return jax.tree.unflatten(jax.tree.structure(like), results)
+
+
+def once(function: Callable[[], T]) -> T:
+    """`function()`, as the one part of a sealed program that derivatives do not enter or repeat."""
+
+    def jaxcuts_once() -> T:
+        return function()
+
+    return jax.jit(jaxcuts_once)()
+
+
+def _is_once(equation: Any) -> bool:
+    return equation.params.get("name") == "jaxcuts_once"
+
+
+def _in_two_parts(*arrays: Array, **params: Any) -> list[Array]:
+    """The same results, from a program for what `once` finds and one for the rest."""
+    given = {aval.dtype.name for aval in params["program"].in_avals}
+    found = next(filter(_is_once, params["program"].eqns)).outvars
+    packs = "float64" in {variable.aval.dtype.name for variable in found} - given
+    packs |= params["tpu"] is not None
+
+    def first(program: Any, *arrays: Array) -> list[Array]:
+        found = []
+
+        def rule(equation: Any, operands: list[Array]) -> list[Array]:
+            if not _is_once(equation):
+                return bind(equation, operands)
+            found.extend(map(jnp.asarray, core.jaxpr_as_fun(equation.params["jaxpr"])(*operands)))
+            return found
+
+        evaluate(program, list(arrays), rule)
+        return jax.tree.leaves(packed(found) if packs else found)
+
+    def second(program: Any, *both: Array) -> list[Array]:
+        supply = iter(both[len(program.in_avals) :])
+
+        def recalled(aval: Any) -> Array:
+            if packs and jnp.issubdtype(aval.dtype, jnp.floating):
+                return Words(next(supply), next(supply)).read(aval.dtype)
+            return next(supply).astype(aval.dtype)
+
+        def rule(equation: Any, operands: list[Array]) -> list[Array]:
+            if not _is_once(equation):
+                return bind(equation, operands)
+            return [recalled(variable.aval) for variable in equation.outvars]
+
+        return evaluate(program, list(both[: len(program.in_avals)]), rule)
+
+    return _derived(
+        second, [*arrays, *_derived(first, lax.stop_gradient(arrays), **params)], **params
+    )
 
 
 def _run(*arrays: Array, program: Any, x64: bool, **_: Any) -> list[Array]:
@@ -79,17 +154,16 @@ def _batch(axis: Any, arrays: Any, places: Any, **params: Any) -> tuple[Any, lis
     named = any(getattr(effect, "name", None) == axis.name for effect in params["program"].effects)
     if not named and all(place is None for place in places):
         return sealed_p.bind(*arrays, **params), [None] * count
-    mapped = functools.partial(
-        jax.vmap,
-        in_axes=tuple(places),
-        axis_name=axis.name if named else None,
-        axis_size=axis.size,
-        spmd_axis_name=axis.spmd_name,
-    )
+    axes = {"in_axes": tuple(places), "axis_size": axis.size, "spmd_axis_name": axis.spmd_name}
+    name = axis.name if named else None
+
+    def mapped(program: Any, *arrays: Array) -> list[Array]:
+        return jax.vmap(core.jaxpr_as_fun(program), axis_name=name, **axes)(*arrays)
+
     return _derived(mapped, arrays, **params), [0] * count
 
 
-def _with_others(function: Function, others: dict[int, Array], outputs: list[int]) -> Function:
+def _with_others(function: Function, others: dict[int, Array], outputs: Iterable[int]) -> Function:
     """Some outputs of the function, as a function of the operands that `others` leaves open."""
 
     def partial(*arrays: Array) -> list[Array]:
@@ -103,20 +177,25 @@ def _with_others(function: Function, others: dict[int, Array], outputs: list[int
 
 def _jvp(arrays: Any, tangents: Any, **params: Any) -> tuple[Any, Any]:
     """The tangents repeat the work of the values, so that only the operands pass between them."""
-    results, count = sealed_p.bind(*arrays, **params), len(arrays)
+    types, count = params["program"].out_avals, len(arrays)
     moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-    floats = [k for k, each in enumerate(results) if jnp.issubdtype(each.dtype, jnp.inexact)]
+    floats = [k for k, aval in enumerate(types) if jnp.issubdtype(aval.dtype, jnp.inexact)]
 
-    def transform(function: Function) -> Function:
-        def pushed(*both: Array) -> list[Array]:
-            held = {k: both[k] for k in range(count) if k not in moving}
-            at = tuple(both[k] for k in moving)
-            return jax.jvp(_with_others(function, held, floats), at, both[count:])[1]
+    def along(function: Function, outputs: Iterable[int], both: Sequence[Array]) -> tuple:
+        held = {k: both[k] for k in range(count) if k not in moving}
+        at = tuple(both[k] for k in moving)
+        return jax.jvp(_with_others(function, held, outputs), at, tuple(both[count:]))
 
-        return pushed
+    def pushed(program: Any, *both: Array) -> list[Array]:
+        return along(core.jaxpr_as_fun(program), floats, both)[1]
 
-    found = iter(_derived(transform, [*arrays, *(tangents[k] for k in moving)], **params))
-    zeros = [ad.Zero(jax.typeof(each).to_tangent_aval()) for each in results]
+    both = [*arrays, *(tangents[k] for k in moving)]
+    if any(map(_is_once, params["program"].eqns)):
+        results, every = along(functools.partial(_in_two_parts, **params), range(len(types)), both)
+        found = (every[k] for k in floats)
+    else:
+        results, found = sealed_p.bind(*arrays, **params), iter(_derived(pushed, both, **params))
+    zeros = [ad.Zero(aval.to_tangent_aval()) for aval in types]
     return results, [next(found) if k in floats else zero for k, zero in enumerate(zeros)]
 
 
@@ -127,15 +206,14 @@ def _transpose(cotangents: Any, *arrays: Any, **params: Any) -> list[Any]:
     if not given:
         return [None] * len(arrays)
 
-    def transform(function: Function) -> Function:
-        def pulled(*both: Array) -> Sequence[Array]:
-            linear = _with_others(function, dict(zip(known, both, strict=False)), given)
-            return jax.linear_transpose(linear, *unknown.values())(list(both[len(known) :]))
-
-        return pulled
+    def pulled(program: Any, *both: Array) -> Sequence[Array]:
+        linear = _with_others(
+            core.jaxpr_as_fun(program), dict(zip(known, both, strict=False)), given
+        )
+        return jax.linear_transpose(linear, *unknown.values())(list(both[len(known) :]))
 
     operands = [*(arrays[k] for k in known), *(cotangents[k] for k in given)]
-    found = dict(zip(unknown, _derived(transform, operands, **params), strict=True))
+    found = dict(zip(unknown, _derived(pulled, operands, **params), strict=True))
     return list(map(found.get, range(len(arrays))))
 
 
@@ -157,6 +235,19 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     )
 
 
+def _final(program: Any, *arrays: Array) -> list[Array]:
+    """The results, without what only a derivative rule would read, which a loop would store."""
+
+    def rule(equation: Any, operands: list[Array]) -> list[Array]:
+        if equation.primitive.name != "custom_jvp_call":
+            return bind(equation, operands)
+        return evaluate(equation.params["call_jaxpr"], operands, rule)
+
+    plain = jax.make_jaxpr(lambda *arrays: evaluate(program, list(arrays), rule))(*arrays)
+    jaxpr, _ = partial_eval.dce_jaxpr(plain.jaxpr, [True] * len(plain.out_avals), instantiate=True)
+    return core.jaxpr_as_fun(type(plain)(jaxpr, plain.consts))(*arrays)
+
+
 def _lower(context: Any, *values: Any, **params: Any) -> Any:
     if params["x64"] and context.dim_var_values:
         # A symbolic size is an integer of the default width.
@@ -164,14 +255,14 @@ def _lower(context: Any, *values: Any, **params: Any) -> Any:
         sizes = [stablehlo.convert(wide, size) for size in context.dim_var_values]
         context = context.replace(dim_var_values=sizes)
     with jax.enable_x64(params["x64"]):
-        return mlir.lower_fun(_run)(context, *values, **params)
+        return mlir.lower_fun(functools.partial(_final, params["program"]))(context, *values)
 
 
 def _lower_for_tpu(context: Any, *values: Any, tpu: Variant | None, **params: Any) -> Any:
     if tpu is None:
         return _lower(context, *values, **params)
     with jax.enable_x64(tpu.x64):
-        return mlir.lower_fun(lambda *a: core.jaxpr_as_fun(tpu.program())(*a))(context, *values)
+        return mlir.lower_fun(lambda *a: _final(tpu.program(), *a))(context, *values)
 
 
 sealed_p.def_impl(_run)

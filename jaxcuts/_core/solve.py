@@ -16,21 +16,14 @@ from .implicit import with_derivatives
 from .instance import as_instance
 from .listener import Planned, tell
 from .loop import Options, run
-from .precision import (
-    in_dtype,
-    in_two_parts,
-    is_packed,
-    loaded,
-    once,
-    packed,
-    recast,
-    unpacked,
-)
+from .precision import in_dtype, loaded, recast
 from .problem import Problem
 from .report import Report, Start, Vector
+from .sealed import once, seal
 from .solution import Solution, assemble
 from .solver import AbstractSolver
 from .throw import checked
+from .words import is_packed, packed, unpacked
 
 #: From the problem, its report and the solution, the solution to return.
 Amend = Callable[[Any, Report, Solution], Solution]
@@ -62,7 +55,10 @@ def _solved(
         outcome = as_instance(lambda: run(loaded(problem), solver, start, options))
         return checked(outcome) if options.throw else outcome
 
-    outcome = with_derivatives(problem, solver, once(found), options)
+    whole = once(found)
+    # A derivative keeps all that it is given.
+    outcome = replace(whole, report=replace(whole.report, memory=None), history=None)
+    outcome = replace(with_derivatives(problem, solver, outcome, options), history=whole.history)
     report = outcome.report
     if jnp.finfo(dtype).bits < jnp.finfo(own).bits:
         # The solver saw the bounds rounded.
@@ -75,7 +71,7 @@ def _solved(
         x = jnp.where(jnp.abs(x) > most, jnp.sign(x) * most, x)
         outcome = replace(outcome, report=replace(report, x=x))
     solution = amend(problem, report, assemble(outcome, solver.public_duals(problem, report)))
-    memory = packed(report.memory) if packs else report.memory
+    memory = packed(whole.report.memory) if packs else whole.report.memory
     return replace(in_dtype(replace(solution, _memory=None), own), _memory=memory)
 
 
@@ -93,7 +89,7 @@ def _solve(given: tuple[Problem, Plan, Start], options: Options, amend: Amend) -
             return _solved(given, dtype, wide, options, amend)
 
     narrow = functools.partial(solved, own) if wide and options.compute_dtype is None else None
-    return in_two_parts(functools.partial(solved, dtype), given, wide, narrow)
+    return seal(functools.partial(solved, dtype), given, wide or jax.enable_x64.value, narrow)
 
 
 def solve(

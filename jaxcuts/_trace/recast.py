@@ -124,6 +124,8 @@ class Recast:
         elif name not in ("jit", "custom_jvp_call", "remat2"):
             moves = moves[1:] if name == "cond" else [any(moves)]
         params = {key: self._parameter(value, moves) for key, value in equation.params.items()}
+        if name == "jaxcuts_sealed":
+            params |= {"x64": True, "tpu": None}
         if name == "custom_jvp_call":
             params["jvp_jaxpr_fun"] = self._forward_rule(params["jvp_jaxpr_fun"])
         return bind(equation.replace(params=params), operands)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..interpret import carried
 from .constants import MOST_ENTRIES
 from .rules import NoPattern, Reads
 
@@ -61,14 +62,6 @@ def _through_branches(equation: Any, operands: list[Any], run: Run) -> list[Read
     return list(map(Reads, found))
 
 
-def _carried(params: dict[str, Any]) -> range:
-    """The places of the operands that a scan carries. The constants come before them."""
-    if "num_consts" in params:
-        return range(params["num_consts"], params["num_consts"] + params["num_carry"])
-    consts, carry, _ = map(len, params["ft_in"].unpack())
-    return range(consts, consts + carry)
-
-
 class _Carry:
     """What a scan's carry reads, if at each step it becomes links · carry + fresh."""
 
@@ -105,22 +98,20 @@ class _Carry:
 def _through_scan(equation: Any, operands: list[Any], run: Run) -> list[Reads] | None:
     """The body is read once, in terms of its own inputs, and then laid along the steps."""
     params, columns = equation.params, _columns(operands)
-    body, length, carried = params["jaxpr"], params["length"], _carried(params)
+    body, length, kept = params["jaxpr"], params["length"], carried(equation)
     sizes = list(map(_size, body.in_avals))
-    stacked = [_size(aval) * length for aval in body.out_avals[len(carried) :]]
-    plain = [*sizes[carried.start : carried.stop], *stacked] == [
-        _size(a.aval) for a in equation.outvars
-    ]
+    stacked = [_size(aval) * length for aval in body.out_avals[len(kept) :]]
+    plain = [*sizes[kept.start : kept.stop], *stacked] == [_size(a.aval) for a in equation.outvars]
     if length < 2 or body.effects or len(sizes) != len(operands) or not plain:
         return None
-    moves = [isinstance(operand, Reads) or k in carried for k, operand in enumerate(operands)]
+    moves = [isinstance(operand, Reads) or k in kept for k, operand in enumerate(operands)]
     widths = (size * moving for size, moving in zip(sizes, moves, strict=True))
     edges = [0, *itertools.accumulate(widths)]
     inputs = [
         Reads(_eye(edges[-1])[edges[k] : edges[k + 1]])
         if moves[k]
         else operand
-        if k < carried.start
+        if k < kept.start
         else None
         for k, operand in enumerate(operands)
     ]
@@ -130,18 +121,18 @@ def _through_scan(equation: Any, operands: list[Any], run: Run) -> list[Reads] |
     def given(matrix: Any) -> Any:
         """What one result of the body reads at each step, other than through the carry."""
         total = _matrix(None, length * matrix.shape[0], columns)
-        for k in (k for k, moving in enumerate(moves) if moving and k not in carried):
-            steps = np.ones((length, 1), bool) if k < carried.start else _eye(length)
+        for k in (k for k, moving in enumerate(moves) if moving and k not in kept):
+            steps = np.ones((length, 1), bool) if k < kept.start else _eye(length)
             links = _kron(steps, matrix[:, edges[k] : edges[k + 1]])
             total = total + _times(links, operands[k].matrix)
         return total
 
-    outputs = local[len(carried) :]
+    outputs = local[len(kept) :]
     if not carried:
         return [Reads(given(matrix)) for matrix in outputs]
     own, update = (
-        slice(edges[carried.start], edges[carried.stop]),
-        _stacked(local[: len(carried)], edges[-1]),
+        slice(edges[kept.start], edges[kept.stop]),
+        _stacked(local[: len(kept)], edges[-1]),
     )
     start = _stacked([_matrix(operands[k], sizes[k], columns) for k in carried], columns)
     carry = _Carry(start, update[:, own], given(update), length, params["reverse"])
