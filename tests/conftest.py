@@ -51,3 +51,12 @@ def release_compiled_programs():
     """Thousands of live executables exhaust the process's memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def without_x64():
+    """JAX's default, which a solve must leave as it is."""
+    jax.config.update("jax_enable_x64", False)
+    yield
+    assert not jax.enable_x64.value
+    jax.config.update("jax_enable_x64", True)

@@ -13,15 +13,7 @@ import jaxcuts as jc
 
 from .marks import slow_except
 
-pytestmark = pytest.mark.filterwarnings("error")
-
-
-@pytest.fixture(autouse=True)
-def without_x64():
-    jax.config.update("jax_enable_x64", False)
-    yield
-    assert not jax.enable_x64.value
-    jax.config.update("jax_enable_x64", True)
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("without_x64")]
 
 
 def bowl(x, a):
@@ -83,6 +75,14 @@ def test_every_nesting_of_transforms(nesting):
     assert found.dtype == np.float32
     expected = [np.log(POINTS), 1 / POINTS, -(POINTS**-2), 2 * POINTS**-3][order]
     np.testing.assert_allclose(found, expected, rtol=3e-7)
+
+
+def test_a_solve_within_the_function_of_another():
+    def outer(y, a):  # It is least where log(exp(y)) is a.
+        return (logarithm(jnp.exp(y), throw=False) - a) ** 2
+
+    value, slope = jax.value_and_grad(lambda a: jc.minimise(outer, 0.0, a).x)(0.25)
+    np.testing.assert_allclose([value, slope], [0.25, 1], rtol=1e-3)
 
 
 def lowered(platform, **options):

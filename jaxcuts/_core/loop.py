@@ -52,7 +52,7 @@ class Outcome(eqx.Module):
 Carry = tuple[PyTree, Outcome]
 
 
-def is_acceptable(problem: Problem, solver: AbstractSolver, report: Report) -> Bool[Array, ""]:
+def _is_acceptable(problem: Problem, solver: AbstractSolver, report: Report) -> Bool[Array, ""]:
     """Whether a report meets the tolerance of float32 data, in a solve that aims at float64's.
 
     Rounded data may have no exact solution, so this is a success if the solver gets no further.
@@ -62,12 +62,16 @@ def is_acceptable(problem: Problem, solver: AbstractSolver, report: Report) -> B
     return problem.is_solved(report, lenient.tolerance(report.objective, report.size))
 
 
-def _refutes(problem: Problem, solver: AbstractSolver, new: Report, old: Report) -> Array:
-    """Whether a feasible point is lower than an acceptable one by more than it may be."""
-    lenient = solver._for_rounded_data(problem, new.x.dtype) or solver
-    return new.feasible & (
-        new.objective < old.objective - lenient.tolerance(old.objective, old.size)
-    )
+def acceptable_floor(problem: Problem, solver: AbstractSolver, report: Report) -> Scalar:
+    """The value below which a feasible point refutes an acceptable report, and else inf."""
+    lenient = solver._for_rounded_data(problem, report.x.dtype) or solver
+    floor = report.objective - lenient.tolerance(report.objective, report.size)
+    return jnp.where(_is_acceptable(problem, solver, report), floor, jnp.inf)
+
+
+def upholds(floor: Scalar, new: Report) -> Bool[Array, ""]:
+    """Whether there is an acceptable report with this floor, and `new` does not refute it."""
+    return (floor < jnp.inf) & ~(new.feasible & (new.objective < floor))
 
 
 def _judge(problem: Problem, solver: AbstractSolver, new: Report, kept: Report) -> Report:
@@ -81,7 +85,8 @@ def _judge(problem: Problem, solver: AbstractSolver, new: Report, kept: Report) 
     solved, preferred = result == RESULTS.success, problem.prefers(new, kept)
     if problem.data_eps:
         # Beyond an acceptable point, a lower one with a wider gap may only follow the rounding.
-        stands = is_acceptable(problem, solver, kept) & ~_refutes(problem, solver, new, kept)
+        stands = upholds(acceptable_floor(problem, solver, kept), new)
+        preferred |= _is_acceptable(problem, solver, new)
         preferred = jnp.where(stands, new.feasible & (new.error < kept.error), preferred)
     unsure = new.unsure
     if unsure is not None:
@@ -175,7 +180,7 @@ def _settled(
     """The solver to finish with, and the outcome, where an acceptable point counts as a stall."""
     report, dtype = outcome.report, outcome.report.x.dtype
     ended = is_any(report.result, RESULTS.max_steps, RESULTS.stalled)
-    stalled = ended & is_acceptable(problem, solver, report)
+    stalled = ended & _is_acceptable(problem, solver, report)
     report = replace(report, result=RESULTS.where(stalled, RESULTS.stalled, report.result))
     rtol = jnp.where(ended, lenient.rtol, solver.relative_tolerance(dtype))
     return eqx.tree_at(lambda s: s.rtol, lenient, rtol), replace(outcome, report=report)

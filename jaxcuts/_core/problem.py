@@ -135,7 +135,10 @@ class Problem(eqx.Module):
 
     def is_solved(self, report: Report, tolerance: Scalar) -> Bool[Array, ""]:
         """The test of success."""
-        return report.feasible & jnp.isfinite(report.objective) & (report.error <= tolerance)
+        solved = report.feasible & jnp.isfinite(report.objective) & (report.error <= tolerance)
+        if self.data_eps > jnp.finfo(report.x.dtype).eps:
+            solved &= jnp.max(jnp.abs(report.x)) <= jnp.finfo(jnp.float32).max.item()
+        return solved
 
     def is_infeasible(self, report: Report, tolerance: Scalar) -> Bool[Array, ""] | None:
         """Whether the report's bound shows that there is no answer, or `None` if no bound can."""

@@ -29,13 +29,16 @@ from .words import is_packed, packed, unpacked
 Amend = Callable[[Any, Report, Solution], Solution]
 
 
-class Plan(Protocol):
-    """A solver, or a PyTree that chooses one. It reads the problem in the dtype of the solve."""
+class Chooser(Protocol):
+    """A PyTree that chooses a solver. It reads the problem in the dtype of the solve."""
 
     @property
     def factorises(self) -> bool: ...
 
     def _planned(self, problem: Problem, x: Vector) -> tuple[Problem, AbstractSolver]: ...
+
+
+Plan = AbstractSolver | Chooser
 
 
 def _solved(

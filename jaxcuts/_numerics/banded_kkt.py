@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .band import BandFactor, factorise_band
 from .bordered import Bordered, Root, SparseSum
 from .control import only_if
-from .factor import next_shift
+from .factor import SHIFT_GROWTH, data_shift
 from .kkt import FLAT_PIVOT, NOISE_UNITS, SOUND_PIVOT, DenseKKT, Doubt, Factor, KKTSolver, no_doubt
 from .projection import Projection, self_adjoint
 from .slopes import DiagonalSlopes, Rows, Slopes, Vector
@@ -176,17 +176,15 @@ def _definite(
     worthwhile = running & jnp.isfinite(jnp.sum(sizes))
 
     def shifted(shift: Scalar, curved: Array) -> Vector:
-        return diagonal + shift * sizes + jnp.where(curved, 0, above)
+        return diagonal + shift * sizes + jnp.where(curved, data_shift(shift, data_eps), 1) * above
 
     def attempt(old: _Attempt) -> _Attempt:
         shift = jnp.where(
             old.passes == 0,
             old.shift,
-            jnp.maximum(next_shift(old.shift, data_eps), _FIRST_SHIFT * eps),
+            jnp.maximum(SHIFT_GROWTH * old.shift, _FIRST_SHIFT * eps),
         )
-        indefinite = (
-            old.curved & (old.shift > max(eps, data_eps) ** 0.5) & (total.hessian is not None)
-        )
+        indefinite = old.curved & (old.shift > eps**0.5) & (total.hessian is not None)
         shift, curved = jnp.where(indefinite, _FIRST_SHIFT * eps, shift), old.curved & ~indefinite
         band = factorise_band(total.band(shifted(shift, curved), curved))
         return _Attempt(band, shift, curved, old.passes + 1)

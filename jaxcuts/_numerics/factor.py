@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 Square = Float[Array, "size size"]
 
 #: A shift that is too small grows by this factor. The arithmetic explains so many units of one.
-_SHIFT_GROWTH, _ARITHMETIC_UNITS = 16, 100
+SHIFT_GROWTH, _ARITHMETIC_UNITS = 16, 100
 #: A column depends on others if they make it up to this many units in the last place of the data.
 DEPENDENT_UNITS = 4
 
@@ -67,14 +67,14 @@ def diagonal_of(matrix: Square) -> Float[Array, " size"]:
     return lax.slice_in_dim(matrix.ravel(), 0, None, len(matrix) + 1)
 
 
-def next_shift(shift: Float[Array, ""], data_eps: float) -> Float[Array, ""]:
-    """The share of its diagonal to add to a matrix next, after `shift` was too little.
+def data_shift(shift: Float[Array, ""], data_eps: float) -> Float[Array, ""]:
+    """The least share of its diagonal to add to a Hessian, once it needs the share `shift`.
 
-    Past the rounding of the arithmetic it goes straight to that of the data. A shift that is barely
+    Past the rounding of the arithmetic, that of the data is the cause. A shift that was barely
     enough would leave a direction with no stiffness, along which that rounding would steer.
     """
     rounded = shift > _ARITHMETIC_UNITS * jnp.finfo(shift.dtype).eps
-    return _SHIFT_GROWTH * jnp.where(rounded, jnp.maximum(shift, data_eps), shift)
+    return jnp.where(rounded, SHIFT_GROWTH * data_eps, jnp.zeros_like(shift))
 
 
 def semidefinite_root(matrix: Square, data_eps: float) -> tuple[Square, Bool[Array, ""]]:
@@ -91,7 +91,7 @@ def semidefinite_root(matrix: Square, data_eps: float) -> tuple[Square, Bool[Arr
         return ~jnp.isfinite(root[-1, -1]) & jnp.isfinite(largest)
 
     def attempt(carry: tuple[Array, Square]) -> tuple[Array, Square]:
-        shift = next_shift(carry[0], data_eps)
+        shift = jnp.maximum(SHIFT_GROWTH * carry[0], data_shift(carry[0], data_eps))
         # Cancellation can leave noise on a diagonal entry that should be zero, so a large shift
         # is relative to the whole matrix.
         scale = diagonal + jnp.where(shift > 100 * eps, largest * (shift / eps**0.5) ** 4, 0)
@@ -103,6 +103,6 @@ def semidefinite_root(matrix: Square, data_eps: float) -> tuple[Square, Bool[Arr
     if data_eps > info.eps:
         # A column that the others make up, but for the rounding of the data, is shifted as well.
         dependent = diagonal_of(root) ** 2 < (DEPENDENT_UNITS * data_eps) ** 2 * diagonal
-        shifts = jnp.where(dependent, _SHIFT_GROWTH * data_eps * diagonal, 0)
+        shifts = jnp.where(dependent, SHIFT_GROWTH * data_eps * diagonal, 0)
         root = jnp.concatenate([root, jnp.diag(jnp.sqrt(shifts))], axis=1)
     return root, ~failed(root[:, : len(root)])

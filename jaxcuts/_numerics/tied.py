@@ -83,9 +83,13 @@ class TiedSystem:
         ties: Sequence[Slopes],
         steep: Vector,
         value: Scalar,
+        extent: Scalar,
         running: Bool[Array, ""],
     ) -> "TiedSystem":
-        """Factorise, for a function of size `value` whose terms have slopes of size `steep`."""
+        """Factorise, for a function of size `value` whose terms have slopes of size `steep`.
+
+        `extent` is the size of x.
+        """
         power = _INDEFINITE_GIVE_POWER if kkt.indefinite else _GIVE_POWER
         give = float(jnp.finfo(steep.dtype).eps) ** power
         sloped = steep**2 / jnp.where(value > 0, value, 1)
@@ -93,9 +97,13 @@ class TiedSystem:
         largest = jnp.max(curvature + sloped)
         sloped = jnp.where(curvature + sloped > 0, sloped, jnp.where(largest > 0, largest, 1))
         metric, stiffness = curvature + sloped, []
+        # A variable that costs nothing has only the barrier's last trace as its stiffness. Springs
+        # of that size would not hold it against the others that its ties join it to.
+        softest = jnp.min(jnp.where(curvature > 0, curvature, jnp.max(curvature)))
+        held = jnp.maximum(metric, jnp.maximum(value / extent**2, softest))
         for block in ties:
             # The rows of a group share a scale, so that one of mere rounding stays negligible.
-            squares = block.row_squares(1 / metric)
+            squares = block.row_squares(1 / held)
             squares = jnp.max(squares, axis=tuple(range(squares.ndim - 1)), keepdims=True)
             stiffness.append(jnp.where(squares > 0, 1 / (give * squares), 0))
         roots = [block.scaled(jnp.sqrt(each)) for block, each in zip(ties, stiffness, strict=True)]

@@ -1,8 +1,10 @@
 """Find a point at which convex functions are all at most zero."""
 
+from dataclasses import replace
 from typing import ClassVar, Literal
 
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, PyTree
 
@@ -40,6 +42,16 @@ class _Feasibility(Problem):
             "`find_point` returns any one of many points, so its answer has no derivative. "
             "Differentiate `minimax` of the same function, or stop the gradient."
         )
+
+
+def _at_rounded_point(problem: Problem, report: Report, solution: Solution) -> Solution:
+    """With `objective` at the x that the user gets. Unlike a minimum, it changes with rounding."""
+    if problem.precision(report.x.dtype) == jnp.finfo(report.x.dtype).eps:
+        return solution
+    narrow = jnp.finfo(jnp.float32)
+    x = lax.reduce_precision(report.x, narrow.nexp, narrow.nmant)
+    value = jnp.where(jnp.isfinite(report.objective), problem.objective(x), report.objective)
+    return replace(solution, objective=value, gap=replace(report, objective=value).gap)
 
 
 @entry_point("PrimalDualCuts")
@@ -102,4 +114,6 @@ def _find_point(
     if shapes.size == 0:
         raise ValueError("`fn` returned no numbers, so there is no condition to meet.")
     problem = _Feasibility("find_point", rows, **layout.constraints)
-    return layout.solution(solve(problem, Choice(solver, ProximalACCPM()), layout.start(), options))
+    return layout.solution(
+        solve(problem, Choice(solver, ProximalACCPM()), layout.start(), options, _at_rounded_point)
+    )

@@ -96,7 +96,7 @@ def qp(
     with jax.ensure_compile_time_eval():
         triangular = False if data.P is None else is_triangle(data.P)
     if isinstance(triangular, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
-        data = data._replace(q=refused_if(q, triangular, _TRIANGLE, throw))
+        data = data._replace(q=refused_if(q, jnp.asarray(triangular), _TRIANGLE, throw))
     elif triangular:
         raise ValueError(_TRIANGLE)
     inputs = read_inputs(

@@ -83,7 +83,7 @@ class Recast:
                 )
             # `lift` knows JAX's own functions by their names.
             named = new.jaxpr.replace(debug_info=jaxpr.debug_info.with_unknown_names())
-            closed = isinstance(program, core.ClosedJaxpr)
+            closed = hasattr(program, "consts")
             self._programs[program, moves] = type(new)(named, new.consts) if closed else named
         return self._programs[program, moves]
 
@@ -117,6 +117,13 @@ class Recast:
         if typed or (decides and not any(moves)):
             operands = [as_type(a, v.aval) for a, v in zip(operands, equation.invars, strict=True)]
             return list(map(self._cast, bind(equation, operands), results))
+        if name == "jaxcuts_sealed":
+            with jax.enable_x64(equation.params["x64"]):
+                inner = Recast(*next(iter(self._dtypes.items())))
+            program = inner.program(equation.params["program"], moves)
+            self.rounded |= inner.rounded
+            params = {"program": program, "x64": True, "tpu": None}
+            return bind(equation.replace(params=params), operands)
         if name == "custom_vjp_call":
             return self._with_reverse_rule(equation, operands, moves)
         if name == "scan" and any(moves):
@@ -124,8 +131,6 @@ class Recast:
         elif name not in ("jit", "custom_jvp_call", "remat2"):
             moves = moves[1:] if name == "cond" else [any(moves)]
         params = {key: self._parameter(value, moves) for key, value in equation.params.items()}
-        if name == "jaxcuts_sealed":
-            params |= {"x64": True, "tpu": None}
         if name == "custom_jvp_call":
             params["jvp_jaxpr_fun"] = self._forward_rule(params["jvp_jaxpr_fun"])
         return bind(equation.replace(params=params), operands)
@@ -145,7 +150,9 @@ class Recast:
         def recast(*zeros: bool) -> tuple[Any, ...]:
             with jax.enable_x64(self._x64):
                 jaxpr, consts, *rest = rule.call_wrapped(*zeros)
-            closed = self.program(core.ClosedJaxpr(jaxpr, consts))
+                whole = jax.make_jaxpr(functools.partial(eval_jaxpr, jaxpr, consts))
+                inputs = [*jaxpr.constvars, *jaxpr.invars][len(consts) :]
+                closed = self.program(whole(*(atom.aval for atom in inputs)))
             return closed.jaxpr, closed.consts, *rest
 
         return linear_util.wrap_init(recast, debug_info=rule.debug_info)

@@ -241,13 +241,19 @@ class Minimax(Family):
             nearest = x + towards * solution.radius / np.linalg.norm(towards)
             feasible = self.violation(data, nearest, 0, eps) <= 0
             within = self.objective(nearest, data) if feasible else np.inf
+        sizes = data | {"piece height": 0}
+        noise = eps * self.objective(*magnitudes(sizes, np.abs(towards)))
+        if solution.x.dtype == np.float32:
+            # x was found in float64, and then moved by up to half of a unit in its last place.
+            moves = np.abs(towards), np.abs(towards) + np.spacing(np.abs(solution.x)) / 2
+            noise += np.diff([self.objective(*magnitudes(sizes, move)) for move in moves])[0]
         return Truth(
             objective=self.objective(x, data),
             optimum=data["value"],
             within_radius=within,
             violation=violation,
             outside=np.any(x < data["lower"]) or np.any(x > data["upper"]),
-            noise=eps * self.objective(*magnitudes(data | {"piece height": 0}, np.abs(towards))),
+            noise=noise,
             size=self.objective(*magnitudes(data, from_start(data) + 1)),
         )
 

@@ -23,7 +23,7 @@ from ..._numerics.tied import TiedSystem
 from ..._terms.bounds import Bounds
 from ..._terms.term import Variables
 from .certificate import Scales, by_kind, standing
-from .model import Model, Point
+from .model import Model, Point, extent
 from .newton import Linearisation, factorise
 from .polish import Faces
 
@@ -111,7 +111,7 @@ class ActiveSet(_Rooted):
         hessian, ties = jax.tree.map(finite, self.model.jacobian(conditions, self.x))
         hessian = None if self.model.structure.affine and self.model.polyhedral else hessian
         kkt, running = self.model.on(problem).spring_solver(), jnp.asarray(True)
-        system = TiedSystem.of(kkt, hessian, ties, self.steep, self.value, running)
+        system = TiedSystem.of(kkt, hessian, ties, self.steep, self.value, extent(self.x), running)
         force, *rises = jax.tree.leaves(ravel_pytree(self.known())[1](target))
         # Away from a local minimum the equations may be indefinite, and then give no derivative.
         found = ravel_pytree(system.least_norm(force, rises))[0]

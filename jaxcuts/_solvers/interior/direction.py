@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 from ..._core.report import Scalar, Vector
 from ..._numerics.slopes import Rows
 from ..._terms.term import Mask, Variables, inner, spread
+from .certificate import Scales
 from .model import Levels, Model, Point, summed
 from .newton import Direction, System, plus
 from .search import Line
@@ -66,11 +67,11 @@ def _real(residual: Rows, rounding: Rows) -> Rows:
 
 
 def residuals(
-    model: Model, point: Point, rounding: Rows
+    model: Model, point: Point, scales: Scales
 ) -> tuple[list[Rows | None], Vector | None]:
     """The rise that removes each inequality's excess, and a step that meets the equalities."""
     known: list[Rows | None] = [None] * len(model.terms)
-    repair = None
+    rounding, repair = scales.rounding, None
     if model.inequality is not None and point.excess is not None:
         known[model.inequality] = _real(point.excess, rounding[: len(point.excess)])
     if model.problem.equality is not None:
@@ -125,13 +126,12 @@ def _moved(point: Point, direction: Direction, primal: Scalar, dual: Scalar) -> 
 
 
 def predict_and_correct(
-    system: System, rounding: Rows, least_gap: Scalar, noise: Scalar, cautious: Bool[Array, ""]
+    system: System, scales: Scales, least_gap: Scalar, noise: Scalar, cautious: Bool[Array, ""]
 ) -> Plan:
     """The direction of a step.
 
     The sum of dual × slack is not aimed below `least_gap`. A `cautious` step is a plain Newton
-    step towards a nearby centre, as in the published method. A constraint that is violated by less
-    than its `rounding` is left alone.
+    step towards a nearby centre, as in the published method.
     """
     model, point = system.linear.model, system.linear.point
     smoothing, gap, degree = (
@@ -139,7 +139,7 @@ def predict_and_correct(
         model.complementarity(point),
         model.degree(point),
     )
-    known, repair = residuals(model, point, rounding)
+    known, repair = residuals(model, point, scales)
 
     predictor = system.solve(system.pulls(smoothing, None), known, repair)
     primal, dual = lengths(model, point, predictor)

@@ -20,7 +20,7 @@ from ..._numerics.slopes import Rows, Slopes
 from ..._numerics.tied import TiedSystem
 from ..._terms.term import Face, Groups, Mask, spread
 from .certificate import Scales
-from .model import Levels, Model, Point, Swept, has_weight
+from .model import Levels, Model, Point, Swept, extent, has_weight
 
 _MOST_ROUNDS = 12
 #: A sign that is wrong by more than this many times its size at the iterate comes from a step that
@@ -189,7 +189,9 @@ def _round(
     hessian, found = model.jacobian(wanted, x) if unknown or not quadratic else (None, {})
     hessian = model.hessian if quadratic else hessian
     slopes = [found[k] if known is None else known for k, known in enumerate(slopes)]
-    system = TiedSystem.of(model.kkt, hessian, slopes, scales.steep, scales.value, running)
+    system = TiedSystem.of(
+        model.kkt, hessian, slopes, scales.steep, scales.value, extent(x), running
+    )
     repair = None if problem.equality is None else model.kkt.repair(problem.equality(x))
     # A constant that is added to the function must not loosen the tests below.
     size = system.length(x) + jnp.sqrt(

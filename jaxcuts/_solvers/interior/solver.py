@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ..._core.evidence import Progress
-from ..._core.loop import is_acceptable
+from ..._core.loop import acceptable_floor, upholds
 from ..._core.problem import Problem
 from ..._core.report import Report, Scalar, Start, Vector
 from ..._core.results import RESULTS, first_result
@@ -19,7 +19,7 @@ from . import failures
 from .answer import finished
 from .base import AbstractPathSolver
 from .build import Modelled, model_of
-from .certificate import Residual, Scales, carried, certify, data_rounding, leftover, measure
+from .certificate import Residual, Scales, carried, certify, leftover, measure
 from .direction import predict_and_correct
 from .exchange import Exchange
 from .model import Model, Point, beside, extent
@@ -82,7 +82,9 @@ class State(eqx.Module):
         length: the share of the last direction that was taken.
         active: the last predictor's guess of each term's active rows.
         best: the iterate that last lowered the gap. Rounding can wreck those after it.
-        acceptable: whether any iterate has been so.
+        floor: the `acceptable_floor` of an iterate that none since has refuted, or inf.
+        cornered: whether steps have failed to mend a violation that is within the data's rounding.
+            Such constraints may leave no point at all, so it is then left alone.
     """
 
     model: Model
@@ -94,7 +96,8 @@ class State(eqx.Module):
     length: Scalar
     active: tuple[Mask, ...]
     best: Iterate
-    acceptable: Bool[Array, ""]
+    floor: Scalar
+    cornered: Bool[Array, ""]
     progress: Progress
     streaks: Streaks
     report: Report
@@ -141,6 +144,15 @@ def _next_trust(state: State, line: Line, step: Step, distance: Scalar) -> Scala
     grown = _TRUST_GROWTH * jnp.fmax(state.trust, step.length * distance)
     trust = jnp.where(cut, _TRUST_AFTER_CUT * step.length * distance, grown)
     return jnp.clip(trust, eps * size, size / eps)
+
+
+def _is_cornered(problem: Problem, state: State, report: Report, step: Step) -> Bool[Array, ""]:
+    """Whether two steps were cut short, at a violation that only the data's rounding explains."""
+    if problem.precision(step.length.dtype) == jnp.finfo(step.length.dtype).eps:
+        return state.cornered
+    real = report.infeasibility > jnp.max(state.scales.rounding, initial=0)
+    short = jnp.maximum(state.length, step.length) < _CUT_SHORT
+    return report.feasible & (state.cornered | (real & short & state.report.feasible))
 
 
 def resolution(report: Report) -> Scalar:
@@ -196,7 +208,8 @@ class PrimalDualCuts(AbstractPathSolver[State]):
             length=jnp.ones((), x.dtype),
             active=active,
             best=Iterate(point, active, scales),
-            acceptable=jnp.asarray(False),
+            floor=jnp.full((), jnp.inf, x.dtype),
+            cornered=jnp.asarray(False),
             progress=Progress.start(x.dtype),
             streaks=Streaks(zero, zero, zero),
             report=replace(report, result=result, oracle_calls=zero + 1),
@@ -208,15 +221,10 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         system = factorise(model, old, jnp.abs(state.left) / state.trust, running)
         scales = measure(self, state.scales, system)
         tolerance = self.tolerance(old.objective, scales.size)
-        rounding, gap = scales.rounding, model.complementarity(old)
-        if (lenient := self._for_rounded_data(problem, gap.dtype)) is not None:
-            # Rounded constraints may leave no point, so an acceptable one is found first.
-            early = gap > _USUAL_GAP * lenient.tolerance(old.objective, scales.size)
-            rounding = jnp.where(early & ~state.acceptable, data_rounding(model, scales), rounding)
         line, active = predict_and_correct(
             system,
-            rounding,
-            least_gap=_least_gap(state, tolerance, gap),
+            replace(scales, sensitivity=jnp.where(state.cornered, jnp.inf, scales.sensitivity)),
+            least_gap=_least_gap(state, tolerance, model.complementarity(old)),
             noise=_LAGRANGIAN_UNITS * jnp.finfo(old.x.dtype).eps * scales.magnitude,
             cautious=state.length < _CUT_SHORT,
         )
@@ -246,6 +254,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
             trust=_next_trust(state, line, step, distance),
             length=step.length,
             active=active,
+            cornered=_is_cornered(problem, state, report, step),
             report=report,
         )
         return self._judged(new, system, line, broken, running)
@@ -256,7 +265,9 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         """The state after a step along `line`, with its progress and any failure that it shows."""
         model, old = system.linear.model, system.linear.point
         report, scales = state.report, state.scales
-        acceptable = state.acceptable | is_acceptable(model.problem, self, report)
+        floor = acceptable_floor(model.problem, self, report)
+        floor = jnp.where(upholds(state.floor, report) & (floor == jnp.inf), state.floor, floor)
+        acceptable = floor < jnp.inf
         # Past an acceptable point, a fall that the rounding of the data explains is no progress.
         least = jnp.where(acceptable, model.problem.data_eps * scales.magnitude, 0)
         progress = state.progress.after(report, jnp.maximum(resolution(report), least))
@@ -291,7 +302,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         return replace(
             state,
             best=best,
-            acceptable=acceptable,
+            floor=floor,
             progress=progress,
             streaks=streaks,
             report=report,

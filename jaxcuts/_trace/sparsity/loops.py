@@ -128,15 +128,15 @@ def _through_scan(equation: Any, operands: list[Any], run: Run) -> list[Reads] |
         return total
 
     outputs = local[len(kept) :]
-    if not carried:
+    if not kept:
         return [Reads(given(matrix)) for matrix in outputs]
     own, update = (
         slice(edges[kept.start], edges[kept.stop]),
         _stacked(local[: len(kept)], edges[-1]),
     )
-    start = _stacked([_matrix(operands[k], sizes[k], columns) for k in carried], columns)
+    start = _stacked([_matrix(operands[k], sizes[k], columns) for k in kept], columns)
     carry = _Carry(start, update[:, own], given(update), length, params["reverse"])
-    finals = [carry.final[edges[k] - own.start : edges[k + 1] - own.start] for k in carried]
+    finals = [carry.final[edges[k] - own.start : edges[k + 1] - own.start] for k in kept]
     return [
         *map(Reads, finals),
         *(Reads(given(each) + carry.read_by(each[:, own])) for each in outputs),
