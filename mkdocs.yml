@@ -31,6 +31,7 @@ nav:
       - nonconvex.md
       - results.md
       - derivatives.md
+      - precision.md
       - batching.md
       - interop.md
       - cvxpy.md

@@ -19,7 +19,7 @@ class RESULTS(eqx.Enumeration):
     )
     stalled = (
         "stalled: precision ran out before the tolerance was met. Loosen `rtol` or `atol`, rescale "
-        "the problem, or use float64 (`jax.config.update('jax_enable_x64', True)`). If a piece "
+        "the problem, or pass float64 data (`jax_enable_x64`). If a piece "
         "given to `minimax` has kinks, use `minimise`. `throw=False` returns the best point."
     )
     infeasible = (

@@ -17,7 +17,7 @@ from .._problems.minimise import minimise
 from .._solvers.proximal import ProximalACCPM
 from .._trace.calling import call, terms_of
 
-_KEYWORDS = ("lower", "upper", "differentiate", "warm_start")
+_KEYWORDS = ("lower", "upper", "differentiate", "warm_start", "compute_dtype")
 _FUNCTIONS = ("inequality", "equality")
 #: The option by which the adjoint hands the step limit to the minimiser.
 _LIMIT = "jaxcuts_max_steps"
@@ -29,8 +29,8 @@ class Minimiser(optx.AbstractMinimiser):
     """A jaxcuts solver for `optimistix.minimise`, for convex functions with kinks.
 
     It must be used with `adjoint=KinkAdjoint()`. `options` may hold `lower`, `upper`, `inequality`,
-    `equality`, `differentiate` and `warm_start`, as `jaxcuts.minimise` takes them. The solution's
-    `state` is the jaxcuts `Solution`, with the bound and the exact result.
+    `equality`, `differentiate`, `warm_start` and `compute_dtype`, as `jaxcuts.minimise` takes them.
+    The solution's `state` is the jaxcuts `Solution`, with the bound and the exact result.
 
     Attributes:
         solver: any solver of `jaxcuts.minimise`. It holds the tolerances. With `None`,
