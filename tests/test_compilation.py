@@ -152,7 +152,7 @@ def test_a_batch_stores_only_the_results_that_are_read():
     def stored(read):
         solve = jax.vmap(lambda points: read(jc.minimax(ball, START, points)))
         text = jax.jit(solve).lower(np.ones((7, 5, 2), np.float32)).as_text()
-        return len(re.findall(r"dynamic_update_slice.*-> tensor<7x5xf32>", text))
+        return len(re.findall(r"dynamic_update_slice.*-> tensor<7x5xf64>", text))
 
     # The whole solution has the weights, and the pieces' values for a warm start.
     assert (stored(lambda sol: sol.x), stored(lambda sol: sol)) == (0, 2)

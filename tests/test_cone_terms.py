@@ -127,7 +127,7 @@ def test_a_second_derivative_at_a_repeated_eigenvalue():
     ],
 )
 def test_conic_on_public_problems(collection, name):
-    *problem, optimum = getattr(conic_problems, collection)(name)
+    *problem, optimum = getattr(conic, collection)(name)
     sol = jc.conic(*problem)
     # SDPLIB publishes seven digits.
     np.testing.assert_allclose(

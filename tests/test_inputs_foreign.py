@@ -12,6 +12,8 @@ import scipy.sparse
 
 import jaxcuts as jc
 from jaxcuts._core.flatten import as_arrays
+from jaxcuts._core.loop import Options
+from jaxcuts._problems.common import Layout, read_inputs
 
 pd = pytest.importorskip("pandas")
 
@@ -58,13 +60,8 @@ def test_a_bound_may_be_a_series_or_have_gaps(lower):
 
 
 def bounds_as_read(x0, lower):
-    class Spy(jc.ProximalACCPM):
-        def check(self, problem, x):
-            raise LookupError(np.asarray(problem.lower))
-
-    with jax.disable_jit(), pytest.raises(LookupError) as caught:
-        jc.minimise(lambda x, _: 0.0, x0, lower=lower, solver=Spy())
-    return caught.value.args[0].tolist()
+    inputs = read_inputs(x0, None, Options(), lower=lower)
+    return Layout(inputs).constraints["lower"].tolist()
 
 
 @pytest.mark.parametrize(

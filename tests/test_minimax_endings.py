@@ -133,6 +133,7 @@ def test_a_tolerance_out_of_reach_points_to_float64():
             points[0],
             points,
             solver=jc.PrimalDualCuts(rtol=1e-10),
+            compute_dtype=jnp.float32,
         )
 
 

@@ -9,8 +9,6 @@ Square = Float[Array, "size size"]
 
 #: A shift that is too small grows by this factor. The arithmetic explains so many units of one.
 SHIFT_GROWTH, _ARITHMETIC_UNITS = 16, 100
-#: A column depends on others if they make it up to this many units in the last place of the data.
-DEPENDENT_UNITS = 4
 
 
 def cholesky(matrix: Square) -> Square:
@@ -100,9 +98,4 @@ def semidefinite_root(matrix: Square, data_eps: float) -> tuple[Square, Bool[Arr
 
     start = jnp.asarray(info.eps / 8, matrix.dtype), jnp.full_like(matrix, jnp.nan)
     _, root = lax.while_loop(lambda c: failed(c[1]) & (c[0] < 2 * eps**0.5), attempt, start)
-    if data_eps > info.eps:
-        # A column that the others make up, but for the rounding of the data, is shifted as well.
-        dependent = diagonal_of(root) ** 2 < (DEPENDENT_UNITS * data_eps) ** 2 * diagonal
-        shifts = jnp.where(dependent, SHIFT_GROWTH * data_eps * diagonal, 0)
-        root = jnp.concatenate([root, jnp.diag(jnp.sqrt(shifts))], axis=1)
-    return root, ~failed(root[:, : len(root)])
+    return root, ~failed(root)

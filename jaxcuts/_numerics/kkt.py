@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .control import only_if
 from .equalities import Elimination, eliminate
-from .factor import DEPENDENT_UNITS, Square, cho_solve, diagonal_of, semidefinite_root, upper_factor
+from .factor import SHIFT_GROWTH, Square, cho_solve, diagonal_of, semidefinite_root, upper_factor
 from .slopes import DenseSlopes, DiagonalSlopes, Rows, Slopes, Vector
 
 #: A pivot below this many times its rounding error sends the factorisation to QR.
@@ -20,6 +20,8 @@ SOUND_PIVOT = 10.0
 NOISE_UNITS = 2.0
 #: A direction is flat if its pivot is less than this many times the damping.
 FLAT_PIVOT = 100.0
+#: A column depends on others if they make it up to this many units in the last place of the data.
+_DEPENDENT_UNITS = 4
 #: Relative to the diagonal, the least shift that the QR factorisation can resolve: ε to this power.
 _LEAST_SHIFT_POWER = 1.75
 
@@ -230,7 +232,7 @@ class DenseKKT(KKTSolver):
         diagonal = sum((r.squares() for r in roots if not isinstance(r, DenseSlopes)), damping)
         grams = [jnp.inner(block, block) for block in blocks]
         spread = sum(map(diagonal_of, grams), jnp.zeros_like(damping))
-        curvature = 0 if hessian is None else jnp.abs(hessian.diagonal())
+        curvature = jnp.zeros_like(damping) if hessian is None else jnp.abs(hessian.diagonal())
         total = spread + diagonal + curvature
         # A variable that nothing depends on gets any positive pivot, and so a step of zero.
         diagonal, total = jnp.where(total > 0, diagonal, 1), jnp.where(total > 0, total, 1)
@@ -243,6 +245,7 @@ class DenseKKT(KKTSolver):
             shares = self.restricted(identity) ** 2
             matrix = self._reduced(matrix) + identity * fixed[None, :]
             total, damping = total @ shares + fixed, damping @ shares
+            curvature = jnp.where(self.free, curvature + self.borne(curvature), 0)
         if self.indefinite:
             noise = NOISE_UNITS * size**0.5 * eps * total
             upper = upper_factor(matrix + identity * noise[None, :])
@@ -250,10 +253,8 @@ class DenseKKT(KKTSolver):
             weak = flat | doubt(functools.partial(self.solved, upper))
             return DenseFactor(weak, flat, jnp.isfinite(upper[-1, -1]), solver=self, upper=upper)
         upper = upper_factor(matrix)
-        least = SOUND_PIVOT * size**0.5 * eps * total
-        if self.data_eps > eps:
-            least += (DEPENDENT_UNITS * self.data_eps) ** 2 * curvature
-        sound = diagonal_of(upper) ** 2 > least
+        dependent = (_DEPENDENT_UNITS * self.data_eps) ** 2 * curvature
+        sound = diagonal_of(upper) ** 2 > SOUND_PIVOT * size**0.5 * eps * total + dependent
         ill_conditioned = running & (~jnp.all(sound) | doubt(functools.partial(self.solved, upper)))
 
         def by_qr(_: tuple[Square, Array]) -> tuple[Square, Array]:
@@ -264,15 +265,19 @@ class DenseKKT(KKTSolver):
                     hessian.dense() + jnp.diag(rounding), self.data_eps
                 )
                 above = jnp.sqrt(hessian.magnitudes(jnp.ones_like(rounding)))
-                curved = jnp.where(
-                    convex, curved, above[:, None] * jnp.eye(*curved.shape, dtype=dtype)
-                )
+                curved = jnp.where(convex, curved, jnp.diag(above))
                 columns, shift = [*columns, curved], jnp.maximum(diagonal - rounding, 0)
             shift += eps**_LEAST_SHIFT_POWER * spread
             stacked = self.restricted(jnp.concatenate([*columns, jnp.diag(jnp.sqrt(shift))], 1).T)
             if self.free is not None:
                 stacked = jnp.concatenate([stacked, jnp.diag(jnp.sqrt(fixed))])
-            return jnp.linalg.qr(stacked, mode="r"), convex
+            upper = jnp.linalg.qr(stacked, mode="r")
+            if self.data_eps > eps:
+                # A column that the others make up, but for the rounding of the data, is damped.
+                shift = SHIFT_GROWTH * self.data_eps * curvature
+                shift = jnp.where(diagonal_of(upper) ** 2 < dependent, shift, 0)
+                upper = jnp.linalg.qr(jnp.concatenate([upper, jnp.diag(jnp.sqrt(shift))]), mode="r")
+            return upper, convex
 
         upper, convex = only_if(ill_conditioned, by_qr, (upper, jnp.asarray(True)))
         flat = jnp.any(diagonal_of(upper) ** 2 < FLAT_PIVOT * damping)

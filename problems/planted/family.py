@@ -122,6 +122,11 @@ def rounding(dtype):
     return 8 * float(np.finfo(dtype).eps)
 
 
+def moved_by_rounding(x):
+    """How far a float32 answer may be from the float64 point that was certified."""
+    return np.spacing(np.abs(x)) / 2 if x.dtype == np.float32 else 0
+
+
 @dataclass(frozen=True)
 class Family(abc.ABC):
     """Problems of one shape for one entry point."""

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxcuts as jc
 
-from .family import Truth, rounding, widen
+from .family import Truth, moved_by_rounding, rounding, widen
 from .pieces import Minimax, displacement, from_start, magnitudes
 
 
@@ -46,7 +46,8 @@ class Equilibrium(Minimax):
             y = x + move
             inside = np.all(y >= data["lower"]) and np.all(y <= data["upper"])
             if inside and self.violation(data, y, 0, 1e-18) <= 0:
-                noise = eps * operator(*magnitudes(data, np.abs(y - data["optimum"]))) @ abs(move)
+                noise = operator(*magnitudes(data, np.abs(y - data["optimum"])))
+                noise = noise @ (eps * abs(move) + moved_by_rounding(solution.x))
                 if np.linalg.norm(move) <= solution.radius:
                     gap = max(gap, -operator(y, data) @ move - noise)
         start = magnitudes(data, from_start(data) + 10 * (1 + abs(data["x0"])))

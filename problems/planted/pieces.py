@@ -17,7 +17,7 @@ from scipy.stats import ortho_group
 
 import jaxcuts as jc
 
-from .family import SHAPES, Family, Truth, power_of_two, rounding, spread, widen
+from .family import SHAPES, Family, Truth, moved_by_rounding, power_of_two, rounding, spread, widen
 
 INEQUALITIES, EQUALITIES = 3, 2
 #: The heights that can change without moving the optimum, where they are not zero.
@@ -241,19 +241,16 @@ class Minimax(Family):
             nearest = x + towards * solution.radius / np.linalg.norm(towards)
             feasible = self.violation(data, nearest, 0, eps) <= 0
             within = self.objective(nearest, data) if feasible else np.inf
-        sizes = data | {"piece height": 0}
-        noise = eps * self.objective(*magnitudes(sizes, np.abs(towards)))
-        if solution.x.dtype == np.float32:
-            # x was found in float64, and then moved by up to half of a unit in its last place.
-            moves = np.abs(towards), np.abs(towards) + np.spacing(np.abs(solution.x)) / 2
-            noise += np.diff([self.objective(*magnitudes(sizes, move)) for move in moves])[0]
+        sizes, distance = data | {"piece height": 0}, np.abs(towards)
+        terms = self.objective(*magnitudes(sizes, distance))
+        rounded = self.objective(*magnitudes(sizes, distance + moved_by_rounding(solution.x)))
         return Truth(
             objective=self.objective(x, data),
             optimum=data["value"],
             within_radius=within,
             violation=violation,
             outside=np.any(x < data["lower"]) or np.any(x > data["upper"]),
-            noise=noise,
+            noise=eps * terms + (rounded - terms),
             size=self.objective(*magnitudes(data, from_start(data) + 1)),
         )
 
