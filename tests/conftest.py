@@ -1,8 +1,12 @@
 import gc
+import os
 
 import jax
 import pytest
 
+if jax.__version_info__ < (0, 11):
+    # These older code generators compile three times as fast. Later versions lack the flag.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")

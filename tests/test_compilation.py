@@ -92,7 +92,11 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("entry", "solver"), CASES, ids=lambda case: case.__name__)
+@pytest.mark.parametrize(
+    ("entry", "solver"),
+    [case if case[0] in (exchange, decompose, conic) else slow(*case) for case in CASES],
+    ids=lambda case: case.__name__,
+)
 def test_it_lowers_for_accelerators_with_no_host_callback(entry, solver):
     program = jax.jit(lambda points: entry(points, solver()).objective)
     with jax.checking_leaks():

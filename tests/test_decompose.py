@@ -73,7 +73,7 @@ SOLVABLE = [
 ]
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [slow(np.float64), np.float32])
 @pytest.mark.parametrize("traits", SOLVABLE)
 def test_planted_optima(traits, dtype):
     rtol = 1e-6 if dtype == np.float64 else 1e-4

@@ -263,11 +263,13 @@ def solve(data, **options):
 
 EVERYWHERE = ["", "inequality", "inequality opposite", "bounded", "pinned", "equality", "solved"]
 EVERYWHERE += ["bounded equality inequality", "units bounded inequality", "steep", "shallow"]
+QUICK = ["inequality opposite", "bounded equality inequality"]
 
 
 @pytest.mark.parametrize(
     ("traits", "dtype"),
-    [(traits, np.float64) for traits in EVERYWHERE]
+    [(traits, np.float64) for traits in QUICK]
+    + [slow(traits, np.float64) for traits in EVERYWHERE if traits not in QUICK]
     + [slow(traits, np.float32) for traits in EVERYWHERE]
     + [slow(traits, np.float64) for traits in ("raised", "shifted", "far", "far inequality")],
 )

@@ -9,6 +9,8 @@ import pytest
 import jaxcuts as jc
 from problems.workloads import ball
 
+from .marks import slow
+
 # The circle through the first three has centre (2, 1) and squared radius 5.
 POINTS = np.array([[0.0, 0], [4, 0], [1, 3], [2, 1]])
 
@@ -17,9 +19,9 @@ POINTS = np.array([[0.0, 0], [4, 0], [1, 3], [2, 1]])
     ("start", "points", "dtype"),
     [
         (np.zeros(2), POINTS, np.float64),
-        ([0, 0], POINTS.tolist(), np.float64),
-        (np.array([2, 1]), POINTS, np.float64),
-        (np.zeros(2, np.float32), POINTS, np.float64),
+        slow([0, 0], POINTS.tolist(), np.float64),
+        slow(np.array([2, 1]), POINTS, np.float64),
+        slow(np.zeros(2, np.float32), POINTS, np.float64),
         ([0.0, 0.0], POINTS.astype(np.float32), np.float32),
         (jnp.zeros(2, jnp.bfloat16), POINTS.astype(np.float16), np.float32),
     ],

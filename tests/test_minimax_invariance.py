@@ -50,7 +50,7 @@ def disguised(x, data):
 
 
 @default_first
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_change_of_units(change, dtype, solver, optimum):
     data = jax.tree.map(lambda value: np.asarray(value, dtype), PLAIN | CHANGES[change])

@@ -56,7 +56,7 @@ def solved(name):
     return jc.minimise(any_of(names), problem.x0, which, solver=CUTS, history=True)
 
 
-@pytest.mark.parametrize("name", slow_except(NONSMOOTH, *PLANAR, *WIDE))
+@pytest.mark.parametrize("name", slow_except(NONSMOOTH, *PLANAR, "Goffin"))
 def test_certifies_published_problem(name):
     sol, optimum = solved(name), published(name).optimum
     assert_certified(sol, optimum)

@@ -80,18 +80,19 @@ CASES = DEFAULTS | OTHERS
 
 
 @functools.cache
-def program(case):
+def program(case, compute_dtype):
     family, name = CASES[case]
     options = {}
     if case in OTHERS:
         options = {"solver": getattr(jc, name)(), "max_steps": None if case in FALLBACKS else 300}
+    options["compute_dtype"] = compute_dtype
     return jax.jit(lambda data, warm: family.solve(data, warm_start=warm, throw=False, **options))
 
 
-def solve(case, data, warm=None):
+def solve(case, data, warm=None, compute_dtype=None):
     """The solution, once it has been held to the promises."""
     family, name = CASES[case]
-    sol = jax.device_get(program(case)(data, warm))
+    sol = jax.device_get(program(case, compute_dtype)(data, warm))
     rtol = getattr(jc, name)().relative_tolerance(sol.objective.dtype)
     assert family.faults(data, sol, float(rtol)) == []
     return sol
@@ -106,8 +107,8 @@ def make(case, traits, dtype=np.float64):
     [
         *((case, "float64") for case in (*DEFAULTS, "minimise-homogeneous")),
         *(slow(case, "float64") for case in OTHERS if case != "minimise-homogeneous"),
-        *((case, "float32") for case in ("minimax", "equilibrium")),
-        *(slow(case, "float32") for case in ("minimax-exchange", "minimise", "minimise-proximal")),
+        ("minimax", "float32"),
+        *(slow(case, "float32") for case in (*DEFAULTS, *FALLBACKS) if case != "minimax"),
     ],
 )
 def test_no_promise_is_broken(case, dtype):
@@ -225,7 +226,7 @@ def test_great_weights_on_opposite_rows_prove_no_bound():
     ],
 )
 def test_a_problem_at_the_limit_of_float32_ends_honestly(case, seed):
-    sol = solve(case, make(case, Traits.draw(seed), "float32"))
+    sol = solve(case, make(case, Traits.draw(seed), "float32"), compute_dtype="float32")
     assert result_name(sol.result) in ("success", "stalled", "uncertified", "max_steps")
 
 
@@ -244,7 +245,7 @@ def test_a_problem_at_the_limit_of_float32_ends_honestly(case, seed):
     ],
 )
 def test_a_valley_too_narrow_for_float32_ends_honestly(case, seed):
-    sol = solve(case, make(case, Traits.valley(seed), "float32"))
+    sol = solve(case, make(case, Traits.valley(seed), "float32"), compute_dtype="float32")
     assert result_name(sol.result) in ("success", "stalled", "max_steps")
 
 

@@ -76,7 +76,7 @@ def stacked(instances):
 CHANGES = ["nothing", "times 1e9", "times 1e-9", "plus 1e6", "zero optimum", "units"]
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
 @pytest.mark.parametrize("change", [*CHANGES, "start at the optimum", "shift", "far"])
 def test_invariance(change, dtype):
     data = stacked([planted(seed, change, dtype) for seed in range(COUNT)])

@@ -65,11 +65,6 @@ COMPOSITIONS = {
 @pytest.mark.parametrize("name", slow_except(COMPOSITIONS, "hessian", "grad(vmap)"))
 def test_composition(name):
     np.testing.assert_equal(jax.device_count(), 2)
-    if name == "hessian(map)" and jax.__version_info__ < (0, 11):
-        # The manual states this limit. It must stay an error, and never become a silent zero.
-        with pytest.raises(NotImplementedError, match="dropped the derivative rule"):
-            COMPOSITIONS[name](solved)
-        return
     found, expected = COMPOSITIONS[name](solved), COMPOSITIONS[name](exact)
     for one, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-6)

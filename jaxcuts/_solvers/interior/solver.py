@@ -30,7 +30,7 @@ from .start import begin
 
 #: The solve has stalled after this many steps that improve nothing, or fewer once acceptable.
 PATIENCE, _ACCEPTABLE_PATIENCE = 20, 5
-#: A gap that is stuck, or a derivative that is not finite, must last this many steps to count.
+#: A derivative that is not finite must last this many steps to count.
 _PERSISTENCE = 3
 #: So must Farkas's test. The multipliers then grow so fast that rounding soon spoils them.
 _SEPARATIONS = 2
@@ -48,19 +48,18 @@ _JAMMED = 0.01
 _SLIDING_GROWTH, _SLIDING_SLOPE = 1.1, 0.1
 #: Down a valley, the least damping holds back a step that is longer than this share of x.
 _FREE_STRIDE = 1 / 30
-#: The shares of the tolerance below which the gap is not aimed: as a rule, and once it is stuck.
-_USUAL_GAP, _STUCK_GAP = 0.02, 0.5
+#: The share of the tolerance below which the gap is not aimed, as a rule.
+_USUAL_GAP = 0.02
 
 
 class Streaks(eqx.Module):
-    """How many steps in a row have had no smaller gap, no finite derivative, and a Farkas proof."""
+    """How many steps in a row have had no finite derivative, and how many a Farkas proof."""
 
-    stuck: Int[Array, ""]
     nonfinite: Int[Array, ""]
     separated: Int[Array, ""]
 
-    def after(self, stuck: Array, nonfinite: Array, separated: Array) -> "Streaks":
-        seen = Streaks(stuck, nonfinite, separated)
+    def after(self, nonfinite: Array, separated: Array) -> "Streaks":
+        seen = Streaks(nonfinite, separated)
         return jax.tree.map(lambda count, again: jnp.where(again, count + 1, 0), self, seen)
 
 
@@ -126,15 +125,13 @@ def _least_gap(state: State, tolerance: Scalar, gap: Scalar) -> Scalar:
     """How low to aim the sum of dual × slack, which is now `gap`.
 
     Where the minimisers stretch to infinity, the barrier pushes x along them, and leaves a slope
-    in proportion to itself. It must then fall until that slope too is harmless. A slope that does
-    not follow is the slacks' rounding, which a higher barrier makes smaller.
+    in proportion to itself. It must then fall until that slope too is harmless.
     """
     certified = state.report.gap
     lower = jnp.maximum(_CUT_SHORT * gap / certified, jnp.finfo(gap.dtype).eps ** 0.5)
     wanted = (gap < _CUT_SHORT * tolerance) & (certified < jnp.inf)
     share = jnp.fmin(_USUAL_GAP, jnp.where(wanted, lower, 1))
-    stuck = (state.streaks.stuck >= _PERSISTENCE) & (gap < tolerance)
-    return tolerance * jnp.where(stuck, _STUCK_GAP, share)
+    return tolerance * share
 
 
 def _next_trust(state: State, line: Line, step: Step, distance: Scalar) -> Scalar:
@@ -211,7 +208,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
             floor=jnp.full((), jnp.inf, x.dtype),
             cornered=jnp.asarray(False),
             progress=Progress.start(x.dtype),
-            streaks=Streaks(zero, zero, zero),
+            streaks=Streaks(zero, zero),
             report=replace(report, result=result, oracle_calls=zero + 1),
         )
 
@@ -242,7 +239,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         first = jnp.where(state.scales.reach < jnp.inf, 0, _UNDERSTATEMENT * distance)
         there = replace(there, reach=jnp.fmax(there.reach, first))
         report = replace(
-            certify(self, model, step.point, there, state.report, residual),
+            certify(self, model, step.point, there, residual),
             oracle_calls=state.report.oracle_calls + step.trials,
             newton_steps=state.report.newton_steps + 1,
         )
@@ -274,7 +271,6 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         # A step can also be lost to overflow in the equations, which is no fault of the function.
         curvature = 0 if system.hessian is None else system.hessian.diagonal()
         streaks = state.streaks.after(
-            stuck=progress.gap == state.progress.gap,
             nonfinite=broken & ~jnp.isfinite(jnp.sum(old.slope + curvature)),
             separated=failures.separated(system, scales, report.infeasibility),
         )
