@@ -60,7 +60,10 @@ ATOMS = {
     "von_neumann_entr": lambda X: cp.von_neumann_entr(cp.symmetric_wrap(X + X.T)),
     "quantum_rel_entr": lambda X: cp.quantum_rel_entr(cp.symmetric_wrap(X + X.T), np.eye(2)),
     "piecewise": lambda X: (
-        cp.maximum(X[0, 0], 0) - cp.minimum(X[0, 1], 0) + cp.sum_largest(X, 2) + cp.dotsort(X, [1])
+        cp.maximum(X[0, 0], 0)
+        - cp.minimum(X[0, 1], 0)
+        + cp.sum_largest(X.flatten("F"), 2)
+        + cp.dotsort(X, [1])
     ),
     "quad_form": lambda X: cp.quad_form(X[0], POINTS[0]),
 }
