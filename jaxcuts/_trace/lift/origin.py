@@ -16,7 +16,9 @@ def _folder(file: Any, up: int = 0) -> str:
 
 
 _JAX, _OURS = _folder(jax.__file__), _folder(__file__, 2)
-_LIBRARIES = (_JAX, _folder(optax.__file__), _folder(equinox.__file__))
+#: Optax 0.2.6 calls its losses through Chex, which is installed beside it.
+_CHEX = os.path.join(_folder(optax.__file__, 1), "chex", "")
+_LIBRARIES = (_JAX, _folder(optax.__file__), _CHEX, _folder(equinox.__file__))
 #: Decorators of the standard library, and code that Python generates, stand between the callers.
 _PLUMBING = (str(Path(os.__file__).with_name("contextlib.py")), "<frozen")
 
