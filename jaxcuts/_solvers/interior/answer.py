@@ -71,7 +71,7 @@ def finished(
     faces = faces_at(model, point, found.x, found.duals, found.active)
     # Signs within rounding of zero were accepted, and the faces make those duals feasible.
     exact = exact_point(model, found.exact, [face.dual for face in faces.faces])
-    new = _better(solver, problem, report, certify(solver, model, exact, scales))
+    new = _better(solver, problem, report, certify(solver, model, exact, scales, report))
     solved = problem.is_solved(new, solver.tolerance(new.objective, new.size))
     # A function may have no slope on its bound, as x log x has none at 0.
     guarded = ~jnp.isfinite(exact.value + jnp.sum(exact.slope))

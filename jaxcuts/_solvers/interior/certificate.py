@@ -19,7 +19,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._core.minorant import Minorant, certified_radius
+from ..._core.minorant import Minorant, certified_radius, inherited_radius
 from ..._core.report import Duals, Report, Scalar, Vector
 from ..._core.size import function_size, rounded_share
 from ..._core.solver import AbstractSolver
@@ -262,6 +262,7 @@ def certify(
     model: Model,
     point: Point,
     scales: Scales,
+    earlier: Report | None,
     known: Residual | None = None,
 ) -> Report:
     """The report of a point, with the bound at the top of this file."""
@@ -285,6 +286,12 @@ def certify(
     shrunk = only_rounding & (short + full.gain > tolerance) & (short + close.gain <= tolerance)
     gain = jnp.where(shrunk, close.gain, full.gain)
     bound, radius = jnp.where(shrunk, close.value, full.value), jnp.where(shrunk, near, full.radius)
+    if earlier is not None:
+        # Rounding spoils the slope of the last steps, and the bound of an earlier one still holds.
+        around, enough = inherited_radius(earlier.radius, jnp.max(jnp.abs(x - earlier.x)), wide)
+        kept = jnp.minimum(earlier.lower_bound, minorant.value)
+        keep = enough & (kept > bound)
+        bound, radius = jnp.where(keep, kept, bound), jnp.where(keep, around, radius)
     # A level of negative weight would rather be infinite, so the Lagrangian bounds nothing.
     void = has_negative_weight(point) | (False if problem.goal is None else bound <= problem.goal)
 

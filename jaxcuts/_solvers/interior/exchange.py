@@ -245,7 +245,7 @@ class Exchange(AbstractPathSolver[State]):
         clear = (pivoting.urgency == 0) & _is_clear(stack, state, point, scales, multipliers, move)
         clear &= held.drift(marks) < jnp.finfo(x.dtype).eps ** _DRIFT_POWER
         best = replace(
-            certify(self, model, point, scales),
+            certify(self, model, point, scales, None),
             result=first_result((~clear, RESULTS.stalled)),
             oracle_calls=jnp.asarray(_EVALUATIONS, jnp.int32),
             trusted=clear,

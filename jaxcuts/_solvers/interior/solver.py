@@ -239,7 +239,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         first = jnp.where(state.scales.reach < jnp.inf, 0, _UNDERSTATEMENT * distance)
         there = replace(there, reach=jnp.fmax(there.reach, first))
         report = replace(
-            certify(self, model, step.point, there, residual),
+            certify(self, model, step.point, there, state.report, residual),
             oracle_calls=state.report.oracle_calls + step.trials,
             newton_steps=state.report.newton_steps + 1,
         )

@@ -219,7 +219,7 @@ class TranslationalCuts(AbstractPathSolver[State]):
         found = centre(self, model, start, path.scales, goal, guess, running)
 
         point = found.point
-        report = certify(self, model, point, found.scales)
+        report = certify(self, model, point, found.scales, path.report)
         if self.diameter is not None and len(model.terms) == 1 and problem.equality is None:
             report = _sufficient_test(model, point.x, report, level, self.diameter)
         # The level always falls, if slowly, until precision runs out.
