@@ -96,14 +96,14 @@ class TiedSystem:
         curvature = jnp.zeros_like(steep) if hessian is None else jnp.abs(hessian.diagonal())
         largest = jnp.max(curvature + sloped)
         sloped = jnp.where(curvature + sloped > 0, sloped, jnp.where(largest > 0, largest, 1))
-        metric, stiffness = curvature + sloped, []
-        # A variable that costs nothing has only the barrier's last trace as its stiffness. Springs
-        # of that size would not hold it against the others that its ties join it to.
+        # A variable that costs nothing has only the barrier's last trace as its slope. Springs of
+        # that size would not hold it against the others that its ties join it to.
         softest = jnp.min(jnp.where(curvature > 0, curvature, jnp.max(curvature)))
-        held = jnp.maximum(metric, jnp.maximum(value / extent**2, softest))
+        sloped = jnp.maximum(sloped, jnp.maximum(value / extent**2, softest) - curvature)
+        metric, stiffness = curvature + sloped, []
         for block in ties:
             # The rows of a group share a scale, so that one of mere rounding stays negligible.
-            squares = block.row_squares(1 / held)
+            squares = block.row_squares(1 / metric)
             squares = jnp.max(squares, axis=tuple(range(squares.ndim - 1)), keepdims=True)
             stiffness.append(jnp.where(squares > 0, 1 / (give * squares), 0))
         roots = [block.scaled(jnp.sqrt(each)) for block, each in zip(ties, stiffness, strict=True)]
