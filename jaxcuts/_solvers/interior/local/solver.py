@@ -15,6 +15,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
 
 from ...._core.evidence import Progress, runs_away
@@ -126,6 +127,9 @@ class LocalCuts(AbstractPathSolver[State]):
 
     def check(self, problem: Problem, x: Vector) -> None:
         super().check(Elastic.of(problem, x), x)
+
+    def _for_rounded_data(self, problem: Problem, dtype: DTypeLike) -> None:
+        """With no bound to prove it, a looser tolerance would pass a point on a gentle slope."""
 
     def init(self, problem: Problem, start: Start) -> State:
         # Exactly on a symmetry or a concave kink, the derivatives may hide the way down.
