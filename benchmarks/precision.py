@@ -4,6 +4,7 @@ python -m benchmarks.precision [--write]
 """
 
 import argparse
+import copy
 import functools
 
 import jax
@@ -46,6 +47,8 @@ def in_setting(x64, function, data):
 
 
 def answers(layer, data):
+    # JAX remembers the dtype that it gave a NumPy array, even when x64 is switched.
+    layer = copy.deepcopy(layer)
     return jax.vmap(lambda data: layer.solve(data).x)(data)
 
 
