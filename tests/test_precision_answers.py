@@ -104,6 +104,14 @@ def test_a_distant_optimum_is_reached(name):
     np.testing.assert_allclose(jc.minimise(function, jnp.zeros(2), **options).x, expected, 1e-6)
 
 
+def test_arithmetic_in_the_dtype_of_the_data_does_not_call_a_distant_optimum_unbounded():
+    least = 2.0**-20  # The least eigenvalue, at eight units in the last place of the diagonal.
+    matrix = jnp.array([[1 + least, -1], [-1, 1 + least]])
+    sol = jc.qp(matrix, -jnp.ones(2), compute_dtype=jnp.float32, throw=False)
+    assert sol.result != jc.RESULTS.unbounded
+    assert sol.success == np.allclose(sol.objective, -1 / least, rtol=1e-3)
+
+
 MARGINALS = np.r_[np.kron(np.eye(3), np.ones(3)), np.kron(np.ones(3), np.eye(3))].astype("f")
 SIGNS = np.repeat(np.float32([1, -1]), 3)
 TRANSPORTS = {

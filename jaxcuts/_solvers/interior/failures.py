@@ -19,6 +19,8 @@ from .newton import System
 
 #: Rounding, in units in the last place.
 _UNITS = 100
+#: Curvature along a ray counts as none within this many. More would pass for a distant optimum.
+_STRAIGHT_UNITS = 2
 #: A sum of constraints is no evidence until it is violated by this share of their allowance.
 _VIOLATED_SHARE = 0.1
 #: A step mends the violation if it leaves less than this share.
@@ -219,7 +221,9 @@ def is_unbounded(
         endless &= jnp.all((ray == 0) | jnp.isinf(jnp.where(ray > 0, high, low)))
         if hessian is None:
             return endless
-        noise = jnp.maximum(_UNITS * eps, blur**2) * (jnp.abs(ray) @ hessian.magnitudes(ray))
+        noise = jnp.maximum(_STRAIGHT_UNITS * eps, blur**2) * (
+            jnp.abs(ray) @ hessian.magnitudes(ray)
+        )
         straight = ray @ hessian.along(ray) <= noise
         if not model.structure.quadratic:
             # Far from its bend, a function's curvature is lost in rounding.
