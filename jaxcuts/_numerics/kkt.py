@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from .control import only_if
@@ -22,6 +23,8 @@ NOISE_UNITS = 2.0
 FLAT_PIVOT = 100.0
 #: A column depends on others if they make it up to this many units in the last place of the data.
 _DEPENDENT_UNITS = 4
+#: Such a dependence is looked for if coefficients up to this size could hide it.
+_COEFFICIENT = 100
 #: Relative to the diagonal, the least shift that the QR factorisation can resolve: ε to this power.
 _LEAST_SHIFT_POWER = 1.75
 
@@ -254,7 +257,9 @@ class DenseKKT(KKTSolver):
             return DenseFactor(weak, flat, jnp.isfinite(upper[-1, -1]), solver=self, upper=upper)
         upper = upper_factor(matrix)
         dependent = (_DEPENDENT_UNITS * self.data_eps) ** 2 * curvature
-        sound = diagonal_of(upper) ** 2 > SOUND_PIVOT * size**0.5 * eps * total + dependent
+        # A pivot hides a dependence whose coefficients are large, so the QR has the last word.
+        least = SOUND_PIVOT * size**0.5 * eps * total + _COEFFICIENT**2 * dependent
+        sound = diagonal_of(upper) ** 2 > least
         ill_conditioned = running & (~jnp.all(sound) | doubt(functools.partial(self.solved, upper)))
 
         def by_qr(_: tuple[Square, Array]) -> tuple[Square, Array]:
@@ -274,8 +279,10 @@ class DenseKKT(KKTSolver):
             upper = jnp.linalg.qr(stacked, mode="r")
             if self.data_eps > eps:
                 # A column that the others make up, but for the rounding of the data, is damped.
+                # Its squared distance from all of them is one over its diagonal entry of K⁻¹.
+                errors = jnp.sqrt(dependent)[:, None] * solve_triangular(upper, identity)
                 shift = SHIFT_GROWTH * self.data_eps * curvature
-                shift = jnp.where(diagonal_of(upper) ** 2 < dependent, shift, 0)
+                shift = jnp.where(jnp.sum(errors**2, axis=1) > 1, shift, 0)
                 upper = jnp.linalg.qr(jnp.concatenate([upper, jnp.diag(jnp.sqrt(shift))]), mode="r")
             return upper, convex
 
