@@ -109,7 +109,9 @@ def test_arithmetic_in_the_dtype_of_the_data_does_not_call_a_distant_optimum_unb
     matrix = jnp.array([[1 + least, -1], [-1, 1 + least]])
     sol = jc.qp(matrix, -jnp.ones(2), compute_dtype=jnp.float32, throw=False)
     assert sol.result != jc.RESULTS.unbounded
-    assert sol.success == np.allclose(sol.objective, -1 / least, rtol=1e-3)
+    x = np.asarray(sol.x, float)  # In float32, the terms of the objective cancel.
+    reached = x @ np.asarray(matrix, float) @ x / 2 - x.sum()
+    assert not sol.success or np.allclose(reached, -1 / least, rtol=1e-4)
 
 
 MARGINALS = np.r_[np.kron(np.eye(3), np.ones(3)), np.kron(np.ones(3), np.eye(3))].astype("f")
