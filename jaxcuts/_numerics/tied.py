@@ -47,7 +47,8 @@ class Tied(NamedTuple):
 
 def _pattern(like: Array) -> Array:
     """Fixed numbers of either sign, which favour no direction."""
-    return jnp.asarray(np.sin(np.arange(1, like.size + 1)).reshape(like.shape), like.dtype)
+    # Not those that nudge x off a maximum, or they would be at right angles to a sphere of minima.
+    return jnp.asarray(np.sin(np.arange(like.size) + 0.9).reshape(like.shape), like.dtype)
 
 
 def _weakest(solve: Callable[[Vector], Vector], metric: Vector) -> Vector:
