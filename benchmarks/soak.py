@@ -61,6 +61,10 @@ CASES = [
     Case("qp", "default", planted.Programme(), 8000),
     Case("qp", "default", planted.Programme(30), 3200),
     Case("qp", "default", planted.Programme(200), 176),
+    Case("qp", "default", planted.Auxiliary(), 3200),
+    Case("qp", "default", planted.Infeasible(), 1600),
+    Case("qp", "default", planted.Unbounded(), 1600),
+    Case("minimise", "default", planted.InfeasibleCone(), 800),
     Case("minimax", "default", planted.Warped(), 1600),
     Case("minimise", "ProximalACCPM", planted.Kinked(), 480),
     Case("minimise", "ProximalACCPM", planted.Norms(constrained=False), 320),
@@ -130,7 +134,7 @@ def run(case, dtype, seeds, draw):
                 trusted = (trusted or 0) + int(solution.derivative_trusted)
                 found += family.derivative_faults(data, solution, slope, motions[index][1])
             faults += [(fault, each) for fault in found]
-            if name != "success":
+            if name != family.expected:
                 misses.append((f"{name} at step {steps[-1]}, gap {solution.gap:.1e}", each))
     jax.clear_caches()
     return Tally(results, trusted, steps, faults, misses, time.perf_counter() - began)
@@ -172,7 +176,7 @@ def main():
         for case in cases
         for dtype in arguments.dtype
     ]
-    columns = ["entry point", "solver", "family", "variables", "dtype", "problems", "success"]
+    columns = ["entry point", "solver", "family", "variables", "dtype", "problems", "as expected"]
     columns += ["other endings", "trusted derivatives", "median steps", "faults", "seconds"]
     print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
     kinds, total, broken = collections.Counter(), 0, 0
@@ -192,7 +196,7 @@ def main():
                 print(f"{label}: {error!r}", file=sys.stderr)
                 broken += 1
                 continue
-            success = tally.results.pop("success", 0) / len(seeds)
+            success = tally.results.pop(case.family.expected, 0) / len(seeds)
             others = ", ".join(f"{count} {name}" for name, count in tally.results.most_common())
             trusted = "" if tally.trusted is None else f"{tally.trusted / len(seeds):.1%}"
             print(

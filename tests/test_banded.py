@@ -1,5 +1,6 @@
 """The banded `KKTSolver`, against NumPy's dense algebra and against Clarabel."""
 
+import functools
 import re
 
 import cvxpy as cp
@@ -10,8 +11,9 @@ import pytest
 
 import jaxcuts as jc
 from jaxcuts._core.problem import Problem
-from jaxcuts._numerics import band
-from jaxcuts._numerics.banded_kkt import BandedKKT
+from jaxcuts._linalg import band
+from jaxcuts._linalg.kkt import KKT, Side, Soft, Ties
+from jaxcuts._linalg.solvers import Banded
 from jaxcuts._problems.choice import lifted
 from jaxcuts._solvers.interior.sparsity import describe_sparsity
 from jaxcuts._trace.closure import Closed
@@ -35,6 +37,7 @@ def test_a_band_is_solved_and_has_the_inertia_of_its_matrix(form, size, width):
     assert np.sum(pivots < 0) == np.sum(np.linalg.eigvalsh(matrix) < 0)
 
 
+EXPLAINED = functools.partial(jc.explain, jc.minimise)
 SIZE = 64
 SHUFFLE = np.random.default_rng(0).permutation(SIZE)
 PINNED = np.arange(SIZE) % 17 == 3
@@ -62,58 +65,52 @@ def test_the_equations_are_those_of_the_dense_matrices(name, in_sequence, monkey
     monkeypatch.setattr(band, "runs_in_sequence", lambda: in_sequence)
     smooth, rows, equality = SYSTEMS[name]
     random, every = np.random.default_rng(1), (jax.grad(smooth), rows, equality)
-    x, force, damping = *random.normal(size=(2, SIZE)), np.full(SIZE, 1e-13)
+    x, force, diagonal = *random.normal(size=(2, SIZE)), np.where(PINNED, 1e200, 0)
     hessian, root, matrix = map(np.asarray, jax.jit(lambda x: [jax.jacfwd(f)(x) for f in every])(x))
     weights, residual = 10 ** random.uniform(-2, 2, len(root)), random.normal(size=len(matrix))
 
     @jax.jit
     def solve(x):
         hessian, root, equalities = (sparse_slopes_of(f, x, strict=True) for f in every)
-        kkt = BandedKKT.of(equalities, jnp.asarray(PINNED))
-        factor = kkt.factor(hessian, [root.scaled(weights)], damping, damping, jnp.asarray(True))
-        return factor.solve(force), kkt.repair(residual), kkt.multipliers(force)
+        ties = Ties(equalities, 1e8 / equalities.row_squares(jnp.ones(SIZE)))
+        solver = Banded.factor(hessian, [root.scaled(weights), ties.root()], diagonal, 4)
+        side, soft = Side(force, [residual]), Soft(root, lambda rise: weights**2 * rise)
+        kkt = KKT(hessian, diagonal, [soft], [ties], solver, jax.tree.map(jnp.ones_like, side), 0)
+        return kkt.solve(side, kkt.natural(1e-13), 10, True)[0]
 
-    step, repair, multipliers = map(np.asarray, solve(x))
-    free, root = ~PINNED, weights[:, None] * root
+    found, free, root = solve(x), ~PINNED, weights[:, None] * root
     stiffness, matrix = (hessian + root.T @ root)[free][:, free], matrix[:, free]
     saddle = np.block([[stiffness, matrix.T], [matrix, np.zeros((len(matrix),) * 2)]])
-    expected = np.linalg.solve(saddle, np.pad(force[free], (0, len(matrix))))[: free.sum()]
-    np.testing.assert_allclose(step[free], expected, atol=1e-7)
-    np.testing.assert_allclose(repair[free], -np.linalg.pinv(matrix) @ residual, atol=1e-11)
-    np.testing.assert_allclose(multipliers, -force[free] @ np.linalg.pinv(matrix), atol=1e-11)
-    assert not step[PINNED].any() and not repair[PINNED].any()
+    expected = np.linalg.solve(saddle, np.r_[force[free], residual])
+    np.testing.assert_allclose(np.r_[found.step[free], *found.multipliers], expected, atol=1e-7)
+    np.testing.assert_allclose(found.step[PINNED], 0, atol=1e-150)
 
 
 def test_repeated_equalities_are_inconsistent_only_if_they_differ():
-    @jax.jit
-    def judge(offset):
-        def equality(x):
-            return jnp.append(chain(x) - 1, 2 * (chain(x)[4] - 1) - (chain(x)[5] - 1) + offset)
+    def equality(x, offset):
+        return jnp.append(chain(x) - 1, 2 * (chain(x)[4] - 1) - (chain(x)[5] - 1) + offset)
 
-        x = jnp.zeros(SIZE)
-        kkt, residual = BandedKKT.of(sparse_slopes_of(equality, x), None), equality(x)
-        left = jnp.max(jnp.abs(equality(kkt.repair(residual))))
-        return kkt.is_inconsistent(residual, jnp.full_like(residual, 1e-9)), left
+    def solve(offset, call=jc.minimise):
+        return call(lambda x, _: x @ x, jnp.zeros(SIZE), offset, equality=equality, throw=False)
 
-    inconsistent, left = judge(0.0)
-    assert not inconsistent and left < 1e-12
-    assert judge(1e-6)[0] and judge(3.0)[0]
+    assert "as a band" in str(solve(0.0, EXPLAINED))
+    sol = jax.vmap(solve)(jnp.array([0, 1e-6, 3]))
+    assert sol.success[0] and sol.infeasibility[0] < 1e-12
+    assert np.all((sol.result == jc.RESULTS.infeasible)[1:])
 
 
 def test_convexity_is_judged_with_the_border_and_on_the_equalities():
-    @jax.jit
-    def judge(first, mean):
-        def function(x):
-            return x[1:] @ x[1:] + first * x[0] ** 2 + mean * SIZE * x.mean() ** 2
+    def solve(first, mean, weight, call=jc.minimise):
+        def function(x, _):
+            return x[1:] @ x[1:] + first * x[0] ** 2 + mean * len(x) * x.mean() ** 2
 
-        x = jnp.zeros(SIZE)
-        hessian, shift = sparse_slopes_of(jax.grad(function), x), jnp.full(SIZE, 1e-6)
-        equalities = None, sparse_slopes_of(lambda x: x.sum()[None], x)
-        return [BandedKKT.of(each, None).is_convex(hessian, shift) for each in equalities]
+        equality = lambda x, _: weight * x.sum()  # noqa: E731
+        return call(function, jnp.ones(4 * SIZE), equality=equality, throw=False)
 
-    assert list(map(bool, judge(1.0, -0.9))) == [True, True]
-    assert list(map(bool, judge(1.0, -1.1))) == [False, True]
-    assert list(map(bool, judge(-1.0, 0.0))) == [False, False]
+    assert "as a band" in str(solve(1.0, 0.0, 1.0, EXPLAINED))
+    cases = np.array([[1, -0.9, 0], [1, -0.9, 1], [1, -1.1, 1], [1, -1.1, 0], [-1, 0, 1]])
+    sol = jax.vmap(solve)(*cases.T)
+    assert np.all(sol.success[:3]) and np.all((sol.result == jc.RESULTS.nonconvex)[3:])
 
 
 def denoising(x, y):

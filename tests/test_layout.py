@@ -8,7 +8,17 @@ import sys
 import pytest
 
 PACKAGE = pathlib.Path(__file__).resolve().parents[1] / "jaxcuts"
-LAYERS = ["_problems", "_solvers", "_core", "_terms", "_cpu", "_trace", "_numerics", "cones"]
+LAYERS = [
+    "_problems",
+    "_solvers",
+    "_core",
+    "_terms",
+    "_cpu",
+    "_trace",
+    "_linalg",
+    "_numerics",
+    "cones",
+]
 
 
 def imports(path):

@@ -18,12 +18,6 @@ from .marks import slow_except
 P, Q, G, H = np.eye(3), -np.array([2.0, 1, -1]), np.eye(3)[:1], np.array([0.75])
 A, B, ANSWER = np.ones((1, 3)), np.ones(1), [0.75, 0.25, 0]
 NAMES = sorted(path.stem for path in DATA.glob("qp/*.npz"))
-#: The manual lists it as unsolved.
-UNPROVED = pytest.mark.xfail(
-    raises=AssertionError,
-    strict=True,
-    reason="it reaches the optimum, but cannot prove eight digits",
-)
 
 
 @pytest.mark.parametrize(
@@ -96,12 +90,8 @@ def test_a_guess_is_carried_through_a_scan():
 
 
 @pytest.mark.parametrize("name", slow_except(NAMES, "dpklo1", "hs118"))
-def test_maros_meszaros(name, request):
+def test_maros_meszaros(name):
     matrices, bounds, constant, optimum = maros_meszaros(name)
     sol = jc.qp(*matrices, **bounds, throw=False)
     np.testing.assert_allclose(sol.objective + constant, optimum, rtol=1e-6, atol=1e-6)
-    assert sol.success or sol.result == jc.RESULTS.stalled
-    if name == "qetamacr":
-        # Marked only here, so that a wrong optimum or verdict still fails.
-        request.applymarker(UNPROVED)
     assert sol.success

@@ -125,7 +125,7 @@ GLOBAL_ALPHA = 0.1
 @pytest.fixture(scope="module")
 def global_run():
     """For each level of the global method, every Newton iterate up to its centre."""
-    seen, factorise = {}, centring.factorise
+    seen, equations = {}, centring.Equations.at
 
     def note(x, level):
         # The level is read back from a slack, and so has its rounding.
@@ -133,10 +133,10 @@ def global_run():
 
     def spy(model, point, *rest):
         jax.debug.callback(note, point.x, point.pieces[0] + point.variables[0].slack[0, 0])
-        return factorise(model, point, *rest)
+        return equations(model, point, *rest)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(centring, "factorise", spy)
+        patch.setattr(centring.Equations, "at", spy)
         sol = jax.block_until_ready(solve(GLOBAL_ALPHA, newton="global"))
         jax.effects_barrier()
     assert sol.success and len(seen) == sol.stats.steps

@@ -10,9 +10,6 @@ from jaxtyping import Array, Bool, Float
 
 from .cut_store import norm, positive
 
-#: With this many variables for each equality, a product with the basis is quicker by its parts.
-_FEW_EQUALITIES = 8
-
 
 class Flat(eqx.Module):
     """The affine set on which the equalities hold.
@@ -71,37 +68,12 @@ class Elimination(eqx.Module):
         basis: its columns span the steps that leave the residual alone. Column k is the step that
             moves variable k by one, or zero if that variable is not `free`.
         free: the variables that are neither solved for nor pinned.
-        squares: entry (j, k) is the square of the largest term in the move of variable j, if that
-            is solved for, under column k of `basis`. The terms may have cancelled.
-        parts: P and C, of which `basis` is I − P C in its free columns, if they are much smaller.
     """
 
     matrix: Float[Array, "rows size"]
     solve: Float[Array, "size rows"]
     basis: Float[Array, "size size"]
     free: Bool[Array, " size"]
-    squares: Float[Array, "size size"]
-    parts: tuple[Float[Array, "size rows"], Float[Array, "rows size"]] | None = None
-
-    def step(self, free: Float[Array, " size"]) -> Float[Array, " size"]:
-        """`basis @ free`."""
-        if self.parts is None:
-            return self.basis @ free
-        free = jnp.where(self.free, free, 0)
-        return free - self.parts[0] @ (self.parts[1] @ free)
-
-    def restricted(self, rows: Float[Array, "count size"]) -> Float[Array, "count size"]:
-        """`rows @ basis`."""
-        if self.parts is None:
-            return rows @ self.basis
-        return jnp.where(self.free[None, :], rows - (rows @ self.parts[0]) @ self.parts[1], 0)
-
-    def reduced(self, matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
-        """`basis.T @ matrix @ basis`."""
-        half = self.restricted(matrix)
-        if self.parts is None:
-            return self.basis.T @ half
-        return jnp.where(self.free[:, None], half - self.parts[1].T @ (self.parts[0].T @ half), 0)
 
     def multipliers(
         self, force: Float[Array, " size"], residual: Float[Array, " rows"], clash: Bool[Array, ""]
@@ -137,8 +109,8 @@ def eliminate(
     column_scale = 1 / jnp.maximum(jnp.max(jnp.abs(scaled), axis=0), eps**0.5)
     table = jnp.concatenate([scaled * column_scale[None, :], jnp.diag(row_scale)], axis=1)
 
-    def pivot(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        table, terms, solved_for = carry
+    def pivot(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, solved_for = carry
         candidates = jnp.where((solved_for < 0)[:, None], jnp.abs(table[:, :size]), 0)
         row = jnp.argmax(jnp.max(candidates, axis=1))
         column = jnp.argmax(candidates[row])
@@ -147,22 +119,16 @@ def eliminate(
         unit = table[row] / divisor
         lost = jnp.outer(table[:, column], unit)
         cleared = jnp.where(chosen[:, None], unit[None, :], table - lost)
-        larger = jnp.where(
-            chosen[:, None], terms / jnp.abs(divisor), jnp.maximum(terms, jnp.abs(lost[:, :size]))
-        )
         return (
             jnp.where(usable, cleared, table),
-            jnp.where(usable, larger, terms),
             jnp.where(usable & chosen, column.astype(jnp.int32), solved_for),
         )
 
-    first = table, jnp.abs(table[:, :size]), jnp.full(rows, -1, jnp.int32)
-    table, terms, solved_for = lax.fori_loop(0, min(rows, size), pivot, first)
+    first = table, jnp.full(rows, -1, jnp.int32)
+    table, solved_for = lax.fori_loop(0, min(rows, size), pivot, first)
     placed = jnp.arange(size, dtype=jnp.int32)[:, None] == solved_for[None, :]
     spread = column_scale[:, None] * placed.astype(dtype)
     shares = table[:, :size] / column_scale[None, :]
     free = ~(pinned | jnp.any(placed, axis=1))
     basis = jnp.where(free[None, :], jnp.eye(size, dtype=dtype) - spread @ shares, 0)
-    parts = (spread, shares) if _FEW_EQUALITIES * rows <= size else None
-    squares = (spread @ (terms / column_scale[None, :])) ** 2
-    return Elimination(matrix, spread @ table[:, size:], basis, free, squares, parts)
+    return Elimination(matrix, spread @ table[:, size:], basis, free)

@@ -1,5 +1,8 @@
 """Rows that must be at most zero. An iterate may break them: its slack then exceeds −row."""
 
+from dataclasses import replace
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -65,7 +68,7 @@ class Inequality(Term):
 
     def scaling(self, arguments: PyTree, variables: Variables, inner: PyTree | None) -> Scaling:
         weights = self.cone.linearised(variables, None if inner is None else self.point(inner))
-        return _InequalityScaling(self.even_dual(), jnp.zeros_like(self.degree), self, weights)
+        return InequalityScaling(self.even_dual(), jnp.zeros_like(self.degree), self, weights)
 
     def rates(self, variables: Variables, change: Variables) -> tuple[Scalar, Scalar]:
         rate = self.cone.rate
@@ -84,9 +87,21 @@ class Inequality(Term):
         return InequalityFace(active, jnp.where(active, jnp.maximum(dual, 0), 0), active, self)
 
 
-class _InequalityScaling(Scaling):
+class InequalityScaling(Scaling):
+    """With a `delta`, each row may miss its linear model by that times the change of its dual."""
+
     term: Inequality
     weights: Complementarity
+    delta: Array | None = None
+
+    def regularised(self, delta: Array) -> "InequalityScaling":
+        """The scaling of the proximal method of multipliers."""
+        weights: Any = self.weights
+        share = 1 / (1 + delta * weights.stiffness)
+        weights = replace(
+            weights, stiffness=share * weights.stiffness, inverse=share * weights.inverse
+        )
+        return replace(self, weights=weights, delta=delta)
 
     def root(self, slopes: Slopes, weight: Groups) -> Slopes:
         return slopes.scaled(jnp.sqrt(self.term.to_rows(self.weights.stiffness, 2)))
@@ -108,7 +123,9 @@ class _InequalityScaling(Scaling):
         self, pull: PyTree, rise: Rows, offset: Groups, growth: Groups | None, extra: PyTree
     ) -> Variables:
         slack = -self.term.from_rows(rise if extra is None else rise + self.term.rows(extra))
-        return Variables(self.term.cone.present * slack, self._change(pull, rise))
+        dual = self._change(pull, rise)
+        slack = slack if self.delta is None else slack + self.delta * dual
+        return Variables(self.term.cone.present * slack, dual)
 
 
 class InequalityFace(Face):

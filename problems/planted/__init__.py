@@ -9,17 +9,21 @@ from .blocks import Decompose
 from .cones import Conic
 from .family import Family, Traits
 from .kinks import Kinked, Norms
-from .matrices import Chain, Programme
+from .matrices import Auxiliary, Chain, Programme
 from .monotone import Equilibrium
 from .pieces import FindPoint, Minimax, Minimise, OneHessian, Warped
+from .verdicts import Infeasible, InfeasibleCone, Unbounded
 
 __all__ = [
+    "Auxiliary",
     "Chain",
     "Conic",
     "Decompose",
     "Equilibrium",
     "Family",
     "FindPoint",
+    "Infeasible",
+    "InfeasibleCone",
     "Kinked",
     "Minimax",
     "Minimise",
@@ -27,5 +31,6 @@ __all__ = [
     "OneHessian",
     "Programme",
     "Traits",
+    "Unbounded",
     "Warped",
 ]

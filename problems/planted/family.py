@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxcuts as jc
 
-#: Every planted problem is convex, feasible and bounded, so any other ending is a false claim.
+#: A problem with a planted optimum is convex, feasible and bounded, so another ending is false.
 HONEST = ("success", "uncertified", "max_steps", "stalled", "no_interior", "inner_failed")
 SHAPES = ("linear", "quadratic", "saturating", "mixed")
 STARTS = ("near", "level", "far", "optimum")
@@ -130,6 +130,9 @@ def moved_by_rounding(x):
 @dataclass(frozen=True)
 class Family(abc.ABC):
     """Problems of one shape for one entry point."""
+
+    #: The result that a solve should have.
+    expected = "success"
 
     @abc.abstractmethod
     def plant(self, traits):

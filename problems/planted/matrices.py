@@ -107,6 +107,46 @@ class Programme(Family):
         )
 
 
+@dataclass(frozen=True)
+class Auxiliary(Programme):
+    """As many further variables with no cost, which equalities define and slack rows read.
+
+    Each is a sum of the programme's variables and of the one before it.
+    """
+
+    def plant(self, traits):
+        data, rng, size = super().plant(traits), np.random.default_rng([11, traits.seed]), self.size
+        sums = rng.integers(-2, 3, (size, size)) * (rng.random((size, size)) < 0.4)
+        chain = np.eye(size) - np.diag(rng.integers(-1, 2, size - 1), -1)
+        unit = power_of_two(spread(rng, traits.units, size) * traits.units**0.5) * traits.reach
+        values = np.rint(2 * np.linalg.solve(chain, sums @ (data["optimum"] / data["unit"]))) / 2
+        room, sides = np.exp2(rng.integers(-3, 7, (3, size))), rng.choice([-1, 1], size)
+        room[1:][rng.random((2, size)) < 0.7] = np.inf
+        zeros, widened = (
+            np.zeros((size, size)),
+            {k: np.pad(data[k], ((0, 0), (0, size))) for k in "GA"},
+        )
+        further = {
+            "q": zeros[0],
+            "h": sides * values + room[0],
+            "b": zeros[0],
+            "lower": (values - room[1]) * unit,
+            "upper": (values + room[2]) * unit,
+            "optimum": values * unit,
+            "unit": unit,
+            "x0": zeros[0],
+        }
+        return (
+            data
+            | {name: np.r_[data[name], more] for name, more in further.items()}
+            | {
+                "P": np.pad(data["P"], (0, size)),
+                "G": np.r_[widened["G"], np.c_[zeros, np.diag(sides / unit)]],
+                "A": np.r_[widened["A"], np.c_[-sums / data["unit"], chain / unit]],
+            }
+        )
+
+
 def _along_diagonals(matrix, x, stride=1):
     """`matrix @ x`, where row i reads the three entries from i · stride."""
     rows = np.arange(len(matrix))[:, None]

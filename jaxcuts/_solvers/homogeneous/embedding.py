@@ -138,7 +138,7 @@ class Embedding(eqx.Module):
         fixed = pinned(x, problem.lower, problem.upper)
         if problem.equality is None:
             basis = jnp.diag((~fixed).astype(x.dtype))
-            elimination = Elimination(record.normals, record.normals.T, basis, ~fixed, 0 * basis)
+            elimination = Elimination(record.normals, record.normals.T, basis, ~fixed)
         else:
             elimination = eliminate(record.normals, fixed, record.data_eps)
         free, origin = elimination.free, record.beside_origin(problem, fixed)

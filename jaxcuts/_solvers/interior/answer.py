@@ -17,28 +17,28 @@ from ..._terms.term import Mask
 from .certificate import Scales, by_kind, certify
 from .cold import exact_point
 from .derivative import ActiveSet, Centre
+from .face import Faces, faces_at, polish
 from .model import Model, Point
-from .polish import Faces, faces_at, polish
 from .start import Memory
 
 
-def _evidence(model: Model, faces: Faces, point: Point, scales: Scales, report: Report) -> Any:
+def _evidence(
+    model: Model, faces: Faces, point: Point, scales: Scales, report: Report, singular: Array
+) -> Any:
     """The answer as an implicit function of the problem."""
     problem, duals, active = model.problem, report.duals, report.active
     if problem.smoothing is not None and not model.lifted:
         return None  # The problem's own rows describe the centre.
     assert active is not None
     held = Duals(lower=active.lower, upper=active.upper)
-    if duals.equality is not None:
-        held = replace(held, equality=jnp.ones(duals.equality.shape, bool))
     if duals.lower is not None and duals.upper is not None:
         # A variable with no room is held by the one bound that it presses on.
         fixed, down = pinned(report.x, problem.lower, problem.upper), duals.lower >= duals.upper
         held = replace(held, lower=held.lower | fixed & down, upper=held.upper | fixed & ~down)  # pyright: ignore
     bare = model.for_derivative()
     faces = Faces(faces.faces[: len(bare.terms)], faces.counted[: len(bare.terms)])
-    duals = replace(duals, weights=None, inequality=None)
-    exact = ActiveSet(bare, faces, report.x, duals, held, scales.steep, scales.value)
+    duals = replace(duals, weights=None, inequality=None, equality=None)
+    exact = ActiveSet(bare, faces, report.x, duals, held, scales.sizes, singular)
     if problem.smoothing is None:
         return exact
     return Centre(model.on(None), point, scales, problem.smoothing > 0, exact)
@@ -88,7 +88,7 @@ def finished(
         replace(best, result=result, trusted=trusted),
         report.result == RESULTS.max_steps,
     )
-    return completed(model, point, duals, chosen, scales, best, unfinished)
+    return completed(model, point, duals, chosen, scales, best, found.singular, unfinished)
 
 
 def completed(
@@ -98,6 +98,7 @@ def completed(
     active: tuple[Mask, ...],
     scales: Scales,
     report: Report,
+    singular: Bool[Array, ""],
     unfinished: Bool[Array, ""],
 ) -> Report:
     """The report with its active set, and with what a derivative and a warm start need."""
@@ -107,4 +108,4 @@ def completed(
         active=by_kind(model, tuple(face.active for face in faces.faces), jnp.asarray(True)),
         memory=Memory(point, duals[: model.kinks], (scales.start, scales.unit_step), unfinished),
     )
-    return replace(report, evidence=_evidence(model, faces, point, scales, report))
+    return replace(report, evidence=_evidence(model, faces, point, scales, report, singular))

@@ -9,17 +9,14 @@ from jaxtyping import Array, PyTree
 
 from ..._core.problem import Problem
 from ..._core.report import Start, Vector
-from ..._numerics.banded_kkt import BandedKKT
 from ..._numerics.box import pinned
-from ..._numerics.kkt import DenseKKT, KKTSolver
-from ..._numerics.slopes import DenseSlopes, DiagonalSlopes
+from ..._numerics.slopes import DiagonalSlopes
 from ..._terms.bounds import Bounds
+from ..._terms.equality import Equality
 from ..._terms.inequality import Inequality
 from ..._terms.kinds import term_for
 from ..._terms.maximum import Maximum
 from ..._terms.term import Groups, Term
-from ..._trace.derivatives import gradients
-from ..._trace.sparsity import sparse_slopes_of
 from ..._trace.structure import reads
 from .model import Levels, Model, Structure, kinks_of, outputs
 from .sparsity import sparsity_of
@@ -51,27 +48,16 @@ def model_of(problem: Problem, x: Vector, *, levelled: bool = False) -> Model:
         kinks=len(kinks),
         top=None if len(pieces) == 1 and not levelled else added(Maximum.of(pieces[:, None])),
         inequality=None if rows is None else added(Inequality.of(rows)),
+        equality=None if problem.equality is None else added(Equality.of(problem.equality(x))),
         bounds=None if lower is None and upper is None else added(Bounds.of(x, lower, upper)),
         terms=tuple(terms),
-        kkt=replace(_kkt_solver(problem, x, banded), indefinite=not problem.convex),
+        free=None if lower is None or upper is None else ~pinned(x, lower, upper),
         structure=Structure((), (), True, False, False),
         slopes=(None,) * len(terms),
         hessian=None,
         banded=banded,
     )
     return _with_constants(model, x, tuple(levels))
-
-
-def _kkt_solver(problem: Problem, x: Vector, banded: bool) -> KKTSolver:
-    both = problem.lower is not None and problem.upper is not None
-    fixed, equality = pinned(x, problem.lower, problem.upper) if both else None, problem.equality
-    if banded:
-        return BandedKKT.of(
-            equality and sparse_slopes_of(equality, x, strict=True), fixed, problem.data_eps
-        )
-    return DenseKKT.of(
-        equality and DenseSlopes.of(gradients(equality, x).T), fixed, problem.data_eps
-    )
 
 
 def _structure(model: Model, x: Vector, levels: Levels) -> Structure:

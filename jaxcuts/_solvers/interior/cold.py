@@ -7,15 +7,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from ..._core.report import Scalar, Vector
 from ..._core.solver import AbstractSolver
-from ..._numerics.box import downhill_room, inside
+from ..._linalg.kkt import Side
+from ..._linalg.solvers import solver_for
+from ..._numerics.box import downhill_room, inside, sides
 from ..._numerics.control import finite
+from ..._numerics.null_space import reciprocal
 from ..._numerics.slopes import Rows, Slopes
 from ..._terms.inequality import Inequality
 from ..._terms.term import Groups, Variables, inner, spread, total
+from . import settings
 from .certificate import (
     Scales,
     constraint_slopes,
@@ -23,13 +27,8 @@ from .certificate import (
     violations,
 )
 from .model import Levels, Model, Point, extent, has_weight, kinks_of
-
-#: The slopes of kinks cancel at the start, so the barrier is at least this share of them.
-_KINK_SHARE = 0.1
-#: Margins are cut by this factor until curvature no longer magnifies them by more than it.
-_MARGIN_CUT, _MOST_CUTS = 4, 30
-#: A row with no slope is given this share of its tolerance as room.
-_RELIEF = 1e-3
+from .proximal import pinning, system_of, ties_of
+from .scale import Sizes, geometric_mean
 
 
 class Survey(NamedTuple):
@@ -37,10 +36,11 @@ class Survey(NamedTuple):
 
     point: Point
     slopes: tuple[Slopes, ...]
+    units: Vector
 
     def norms(self, k: int) -> Rows:
-        """The length of the gradient of each of a term's rows."""
-        return finite(jnp.sqrt(self.slopes[k].row_squares(jnp.ones_like(self.point.x))))
+        """The length of the gradient of each of a term's rows, in the variables' `units`."""
+        return finite(jnp.sqrt(self.slopes[k].row_squares(self.units**2)))
 
 
 def finite_norm(vector: Vector) -> Scalar:
@@ -73,9 +73,9 @@ def first_scales(solver: AbstractSolver, model: Model, survey: Survey) -> Scales
         unit_step=zero,
         size=zero,
         magnitude=zero,
-        value=zero,
-        steep=jnp.zeros_like(x),
-        terms=jnp.zeros_like(x),
+        units=survey.units,
+        sizes=Sizes(jnp.zeros_like(x), jnp.zeros_like(x), zero + 1, jnp.ones_like(x)),
+        hidden=zero,
         reach=zero + jnp.inf,
         sensitivity=magnitudes(constraints, x),
         allowance=solver.feasibility_tolerance(sizes),
@@ -93,50 +93,75 @@ def without_empty_rows(model: Model, survey: Survey, scales: Scales) -> Model:
     allowance = scales.allowance[: len(rows)]
     empty = (survey.norms(k) == 0) & (rows <= allowance)
     if model.slopes[k] is None:
-        relief = jnp.where(empty, jnp.maximum(rows + _RELIEF * allowance, 0), 0)
+        relief = jnp.where(empty, jnp.maximum(rows + allowance / settings.FAR, 0), 0)
         term = replace(model.terms[k], relief=relief)
     else:
         term = Inequality.of(jnp.where(empty, -jnp.inf, rows))
     return replace(model, terms=(*model.terms[:k], term, *model.terms[k + 1 :]))
 
 
-def _geometric_mean(distances: Array, counted: Array) -> Scalar:
-    """It ignores the odd huge limit that stands for none."""
-    logs = jnp.log(jnp.where(counted, distances, 1))
-    return jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(counted.astype(logs.dtype)), 1))
+def first_solve(model: Model, x: Vector, units: Vector) -> tuple[Vector, Bool[Array, ""]]:
+    """The cheapest step onto the equalities, and false if a constant Hessian is not convex on them.
+
+    Curvature that the rounding of the data explains is allowed for.
+    """
+    hessian, k, zero = model.hessian, model.equality, jnp.zeros_like(x)
+    if hessian is None and k is None:
+        return zero, jnp.asarray(True)
+    damping, curvature = units**-2, zero
+    if hessian is not None:
+        curvature, largest = jnp.abs(hessian.diagonal()), jnp.max(units * hessian.magnitudes(units))
+        damping *= jnp.where(largest > 0, largest, 1)
+    sizes = Sizes(zero, zero, jnp.ones((), x.dtype), curvature + damping)
+    if hessian is not None:
+        damping *= settings.NOISE * model.problem.precision(x.dtype)
+        damping += float(jnp.finfo(x.dtype).eps) ** settings.NONCONVEX_DIGITS * curvature
+    ties, rises = [], []
+    if k is not None and model.problem.equality is not None:
+        slopes = model.slopes[k] or model.jacobian(model.problem.equality, x)
+        ties, rises = [ties_of(model, sizes, slopes)], [-model.problem.equality(x)]
+    roots, damping = [each.root() for each in ties], damping + pinning(model, x)
+    solver = solver_for([hessian, *roots]).factor(hessian, roots, damping, settings.NOISE)
+    convex = solver.is_definite(exactly=True) | ~jnp.isfinite(jnp.sum(solver.shift))
+    step = (
+        system_of(model, sizes, hessian, damping, [], ties, solver).proximal(Side(zero, rises)).step
+        if ties
+        else zero
+    )
+    return finite(step), convex | (hessian is None)
 
 
-def _descent(model: Model, point: Point) -> Vector:
-    """How far each variable of a quadratic could fall by itself, or inf if it has no such limit."""
-    problem, slope = model.problem, point.slope
-    room = downhill_room(slope, point.x, problem.lower, problem.upper)
-    if model.hessian is not None:
-        curved = jnp.abs(slope / model.hessian.diagonal())
-        room = jnp.where(room < jnp.inf, jnp.fmin(room, curved), room)
-    return jnp.where(slope == 0, jnp.inf, room)
+def _distance(model: Model, survey: Survey, step: Vector) -> Scalar:
+    """How far x may have to move, in its units, if a `step` leads onto the equalities.
 
-
-def typical_length(model: Model, survey: Survey) -> Scalar:
-    """How far x may have to move: its own size, or the typical distance of the constraints.
-
+    That is as far as the constraints demand, or a part of the way to where the objective leads.
     From a start that is small beside the answer, every step would be cut short.
     """
-    x, rows = survey.point.x, survey.point.rows
-    constraints = constraint_slopes(model, survey.slopes)
-    if not constraints:
-        return extent(x)
-    norms = jnp.sqrt(jnp.concatenate([each.row_squares(jnp.ones_like(x)) for each in constraints]))
-    values = finite(violations(model, x, rows)) / jnp.where(norms > 0, norms, jnp.inf)
-    # A linear objective runs on until it meets a constraint. Another may stop at any time.
-    distances = jnp.abs(values) if model.structure.affine else values
-    typical = _geometric_mean(distances, distances > extent(x))
-    if model.structure.quadratic and model.bounds is not None and len(model.terms) == 1:
-        # With bounds alone in its way, the objective leads x as far as those.
-        descent = _descent(model, survey.point)
-        typical = jnp.maximum(
-            typical, _geometric_mean(descent, (descent > extent(x)) & (descent < jnp.inf))
+    problem, point, units, k = model.problem, survey.point, survey.units, model.inequality
+    x, (low, high) = point.x, sides(point.x, problem.lower, problem.upper)
+    demands = [jnp.maximum(low - x - step, x + step - high) / units]
+    demands += [jnp.sqrt(jnp.mean((step / units) ** 2))[None]]
+    leads = []
+    if k is not None and point.rows is not None:
+        inverse = reciprocal(survey.norms(k))
+        demands.append(finite(point.rows + survey.slopes[k].along(step)) * inverse)
+        # A linear objective runs on until it meets a constraint. Another may stop at any time.
+        leads += [-finite(point.rows) * inverse] if model.structure.affine else []
+    if model.structure.quadratic and not model.lifted and model.top is None:
+        room = downhill_room(point.slope, x, problem.lower, problem.upper)
+        if model.hessian is not None:
+            room = jnp.fmin(room, jnp.abs(point.slope / model.hessian.diagonal()))
+        leads.append(finite(room) / units)
+    distance = jnp.max(jnp.concatenate(demands))
+    if leads:
+        every = jnp.concatenate(leads)
+        far = every > extent(x / units)
+        distance = jnp.maximum(
+            distance, jnp.where(jnp.any(far), settings.SMALL * geometric_mean(every, far), 0)
         )
-    return jnp.clip(typical, extent(x), extent(x) * float(jnp.finfo(x.dtype).eps) ** -0.5)
+    return jnp.minimum(
+        distance, extent(x / units) * float(jnp.finfo(x.dtype).eps) ** -settings.HALF_DIGITS
+    )
 
 
 def _inner_degree(model: Model, first: int, last: int) -> Scalar | float:
@@ -159,7 +184,7 @@ def _centred(
     """The point with these margins above the kinks. `outer` places the constraints."""
 
     def place(k: int, arguments: PyTree) -> tuple[Groups, Variables]:
-        if k in (model.inequality, model.bounds):
+        if k in (*model.constraints, model.bounds):
             return outer(k, arguments)
         term = model.terms[k]
         level, variables = term.start(arguments, margins[k])
@@ -199,11 +224,11 @@ def _tamed(model: Model, x: Vector, margins: list[Groups], duals: Sequence, gap:
         swept = model.sweep(x, lambda k, at: model.terms[k].value(at) + share * margins[k])
         return model.total(swept, duals)
 
-    least = jnp.asarray(float(_MARGIN_CUT) ** -_MOST_CUTS, x.dtype)
-    limit = total_at(0 * least) + _MARGIN_CUT * gap
+    least = jnp.asarray(jnp.finfo(x.dtype).eps, x.dtype)
+    limit = total_at(0 * least) + settings.MARGIN_CUT * gap
     share = lax.while_loop(
         lambda share: ~(total_at(share) <= limit) & (share > least) & jnp.isfinite(limit),
-        lambda share: share / _MARGIN_CUT,
+        lambda share: share / settings.MARGIN_CUT,
         jnp.ones_like(least),
     )
     return [share * each if k < model.kinks else each for k, each in enumerate(margins)]
@@ -239,36 +264,34 @@ def interior_point(
 
     def outer(j: int, arguments: PyTree) -> tuple[Groups, Variables]:
         level, variables = model.terms[j].start(arguments, room)  # pyright: ignore
-        dual = duals[j] if j == k else jnp.maximum(duals[j], barrier * variables.dual)
+        dual = duals[j] if j != model.bounds else jnp.maximum(duals[j], barrier * variables.dual)
         return level, variables._replace(dual=dual)
 
     return _centred(model, x, barrier, margins, earlier, outer)
 
 
-def cold_point(model: Model, survey: Survey, length: Scalar) -> tuple[Point, Scalar]:
-    """A point whose barrier is large beside the gap over `length`, and that barrier."""
-    point, problem = survey.point, model.problem
-    x, eps = point.x, float(jnp.finfo(point.x.dtype).eps)
+def cold_point(model: Model, survey: Survey, step: Vector) -> tuple[Point, Scalar]:
+    """A point whose barrier is large beside the gap that x has to cross, and that barrier."""
+    point, problem, units = survey.point, model.problem, survey.units
+    x, eps, distance = point.x, float(jnp.finfo(point.x.dtype).eps), _distance(model, survey, step)
+    slope, length = finite(point.slope) * units, jnp.maximum(distance, extent(x / units))
     # Any number of kinks may lie in the way, so with them every variable counts in full.
-    gap = (
-        jnp.sum(jnp.abs(finite(point.slope))) if model.lifted else finite_norm(point.slope)
-    ) * length
+    gap = (jnp.sum(jnp.abs(slope)) if model.lifted else finite_norm(slope)) * length
     if model.hessian is not None:
-        gap += jnp.max(model.hessian.diagonal()) * (length - extent(x)) ** 2
+        gap += jnp.max(model.hessian.diagonal() * units**2) * (length - extent(x / units)) ** 2
     gap = jnp.fmax(
-        jnp.fmax(gap, point.objective - point.value), eps**0.5 * jnp.abs(point.objective)
+        jnp.fmax(gap, point.objective - point.value),
+        eps**settings.HALF_DIGITS * jnp.abs(point.objective),
     )
     degree = _inner_degree(model, 0, len(kinks_of(problem.fn)))
     degree += 0 if model.top is None else jnp.sum(model.terms[model.top].degree)
     barrier = gap / jnp.maximum(degree, 1)
+    # The slopes of kinks cancel at the start, so each kink's own steepness counts too.
     for k, weight in enumerate(point.weights):
         steepness = jnp.mean(weight * total(survey.norms(k)) / model.terms[k].degree)
-        barrier = jnp.maximum(barrier, _KINK_SHARE * steepness * length)
+        barrier = jnp.maximum(barrier, settings.SMALL * steepness * length)
     barrier = jnp.where(barrier > 0, barrier, 1 / jnp.maximum(degree, 1))
     if model.structure.quadratic:
         # As in Mehrotra's start, the bounds leave room for the move that the constraints demand.
-        room = jnp.where(length > extent(x), length, 0)
-        if problem.equality is not None:
-            room = jnp.maximum(room, jnp.mean(jnp.abs(model.kkt.repair(problem.equality(x)))))
-        x = inside(x, problem.lower, problem.upper, jnp.minimum(room, length))
+        x = inside(x + step, problem.lower, problem.upper, distance * units)
     return interior_point(model, survey, x, barrier, length), barrier

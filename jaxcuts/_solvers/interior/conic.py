@@ -24,9 +24,11 @@ from ..._numerics.control import finite, only_if, select
 from ..._numerics.product_cone import ProductCone
 from ..._trace.lift import Kink, Lifted
 from ...cones import PSD, Free, Nonnegative, SecondOrder
+from . import settings
 from . import solver as inner
 from .base import AbstractPathSolver, past_size_limit
 from .model import extent
+from .state import State as DualState
 
 #: Blocks of one kind and order, as (kind, order). "free" and "entries" have the order 1.
 Key = tuple[str, int]
@@ -195,7 +197,7 @@ class State(eqx.Module):
             unbounded if it is feasible. The solve goes on `probing`, with a cost that is bounded.
     """
 
-    dual: inner.State
+    dual: DualState
     cost: Vector
     probing: Bool[Array, ""]
 
@@ -276,12 +278,7 @@ class DualForm(AbstractPathSolver[State]):
 
         def lagrangian(dual: Problem) -> Scalar:
             model = state.dual.model.on(dual)
-            value = model.total(model.linked(point.x, point.levels, point.duals), point.duals)
-            return (
-                value
-                if dual.equality is None or found.duals.equality is None
-                else value + found.duals.equality @ dual.equality(point.x)
-            )
+            return model.total(model.linked(point.x, point.levels, point.duals), point.duals)
 
         x = _primal(problem, state.cost, lagrangian)
         report = self._report(problem, x, found)
@@ -290,7 +287,7 @@ class DualForm(AbstractPathSolver[State]):
             (found.result == RESULTS.unbounded, RESULTS.infeasible),
             (found.result == RESULTS.infeasible, RESULTS.max_steps),
             (found.result != RESULTS.max_steps, found.result),
-            (state.dual.progress.stalled(inner.PATIENCE), RESULTS.stalled),
+            (state.dual.progress.stalled(settings.PATIENCE), RESULTS.stalled),
         )
         bound = jnp.where(state.probing, -jnp.inf, report.lower_bound)
         return replace(report, result=result, lower_bound=bound)

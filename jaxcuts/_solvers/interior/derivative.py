@@ -15,20 +15,20 @@ from jaxtyping import Array, Bool, PyTree
 from ..._core.instance import as_instance
 from ..._core.problem import Problem
 from ..._core.report import AbstractImplicit, AbstractInverse, Duals, Scalar, Vector
+from ..._linalg.kkt import Side
 from ..._numerics.box import inside
 from ..._numerics.control import finite, gated, motion, only_if, select
 from ..._numerics.root import known_root
 from ..._numerics.slopes import Rows
-from ..._numerics.tied import TiedSystem
 from ..._terms.bounds import Bounds
 from ..._terms.term import Variables
+from . import settings
 from .certificate import Scales, by_kind, standing
-from .model import Model, Point, extent
-from .newton import Linearisation, factorise
-from .polish import Faces
-
-#: The longest Krylov basis for the derivative of a centre, and how often it may be restarted.
-_KRYLOV_VECTORS, _RESTARTS = 20, 5
+from .face import Faces
+from .model import Model, Point
+from .newton import Equations, Linearisation
+from .scale import Sizes
+from .tied import Tied
 
 
 class _Rooted(AbstractImplicit):
@@ -64,7 +64,7 @@ def _solve(data: tuple[_Rooted, Problem], linear: Callable, target: Vector) -> V
 
 
 class Unknowns(NamedTuple):
-    """x, the multipliers of each face's ties, and those of the equalities and the bounds."""
+    """x, the multipliers of each face's ties, and those of the bounds."""
 
     x: Vector
     ties: list[Rows]
@@ -76,8 +76,8 @@ class ActiveSet(_Rooted):
 
     Attributes:
         faces: those of every term but the bounds.
-        duals: the multipliers of the equalities and the bounds, of which some are `held`.
-        steep: as in `Scales`, and `value` is the size of the function.
+        duals: the multipliers of the bounds, of which some are `held`.
+        singular: whether the face may have a flat direction.
         inverse: that of a first try, if there was one.
     """
 
@@ -86,14 +86,17 @@ class ActiveSet(_Rooted):
     x: Vector
     duals: Duals
     held: Duals
-    steep: Vector
-    value: Scalar
+    sizes: Sizes
+    singular: Bool[Array, ""]
     inverse: AbstractInverse | None = None
 
     def _parts(self, problem: Problem, x: Vector) -> tuple[Scalar, tuple[list[Rows], Duals]]:
         """The faces' own Lagrangian, and all that is held at zero."""
         model = self.model.on(problem)
-        swept, every = self.faces.sweep(model, x), replace(problem, inequality=None).rows(x)
+        swept, every = (
+            self.faces.sweep(model, x),
+            replace(problem, inequality=None, equality=None).rows(x),
+        )
         rows = jax.tree.map(
             lambda on, row: jnp.where(on, row, 0), self.held, replace(every, weights=None)
         )
@@ -110,12 +113,16 @@ class ActiveSet(_Rooted):
 
         hessian, ties = jax.tree.map(finite, self.model.jacobian(conditions, self.x))
         hessian = None if self.model.structure.affine and self.model.polyhedral else hessian
-        kkt, running = self.model.on(problem).spring_solver(), jnp.asarray(True)
-        system = TiedSystem.of(kkt, hessian, ties, self.steep, self.value, extent(self.x), running)
+        model, running = self.model.on(problem), jnp.asarray(True)
+        system = Tied.of(model, self.sizes, hessian, ties, running, self.singular)
         force, *rises = jax.tree.leaves(ravel_pytree(self.known())[1](target))
+        rises = [
+            jnp.where(t.stiffness > 0, r, 0) for t, r in zip(system.kkt.ties, rises, strict=True)
+        ]
+        step, multipliers, _ = system.least_squares(Side(force, rises), self.singular)
         # Away from a local minimum the equations may be indefinite, and then give no derivative.
-        found = ravel_pytree(system.least_norm(force, rises))[0]
-        return found if problem.convex else jnp.where(system.factor.convex, found, 0)
+        found = ravel_pytree((step, multipliers))[0]
+        return found if problem.convex else jnp.where(system.shifted, 0, found)
 
     def _inverted(self, problem: Problem, target: Vector) -> Vector:
         if self.inverse is None:
@@ -151,15 +158,14 @@ class ActiveSet(_Rooted):
 
     def answer(self, problem: Problem, state: Unknowns) -> tuple[Vector, Duals]:
         model, duals = self.model.on(problem), self.term_duals(problem, state)
-        outer = by_kind(model, duals, jnp.ones_like(self.value))
+        outer = by_kind(model, duals, jnp.ones_like(self.sizes.value))
         rows = jax.tree.map(lambda on, dual: jnp.where(on, dual, 0), self.held, state.rows)
-        return state.x, replace(rows, weights=outer.weights, inequality=outer.inequality)
+        return state.x, replace(outer, lower=rows.lower, upper=rows.upper)
 
 
 class _Iterate(NamedTuple):
     x: Vector
     variables: tuple[Variables, ...]
-    multipliers: Rows | None
 
 
 class Centre(_Rooted):
@@ -178,7 +184,7 @@ class Centre(_Rooted):
     exact: ActiveSet
 
     def _point(self, problem: Problem, state: _Iterate) -> tuple[Model, Point]:
-        """The iterate, with the equalities' share in its slope."""
+        """The iterate."""
         model, x = self.model.on(problem), inside(state.x, problem.lower, problem.upper)
         if model.bounds is not None:
             bounds = Bounds.of(x, problem.lower, problem.upper)
@@ -202,40 +208,39 @@ class Centre(_Rooted):
             return height, variables
 
         levels = tuple(height for height, _ in settled[: model.kinks])
-        point = replace(model.point(x, place)[0], levels=levels)
-        if problem.equality is not None:
-            (share,) = jax.vjp(problem.equality, x)[1](state.multipliers)
-            point = replace(point, slope=point.slope + share)
-        return model, point
+        return model, replace(model.point(x, place)[0], levels=levels)
 
     def known(self) -> _Iterate:
-        return _Iterate(self.point.x, self.point.variables, self.exact.duals.equality)
+        return _Iterate(self.point.x, self.point.variables)
 
     def residual(self, problem: Problem, state: _Iterate) -> _Iterate:
         fixed, centre = lax.stop_gradient((self.model.on(problem), self.point))
-        system = factorise(fixed, centre, jnp.zeros_like(centre.x), jnp.asarray(True))
+        equations = Equations.at(fixed, centre, self.scales.units)
+        system = equations.factorised(jnp.zeros_like(centre.x), jnp.asarray(True))
         model, point = self._point(problem, state)
         system = replace(system, linear=Linearisation.at(model, point))
         known = [point.excess if k == model.inequality else None for k in range(len(model.terms))]
-        repair = None if problem.equality is None else model.kkt.repair(problem.equality(point.x))
-        direction = system.solve(system.pulls(problem.smoothing, None), known, repair)
+        if model.equality is not None and problem.equality is not None:
+            known[model.equality] = problem.equality(point.x)
+        direction = system.solve(system.pulls(problem.smoothing, None), known)
         variables = []
         for k, new in enumerate(jax.tree.map(jnp.add, point.variables, direction.changes)):
             growth = direction.growth[k] if k < model.kinks else None
             variables.append(new._replace(dual=model.terms[k].normalised(new.dual, growth)))
-        multipliers = state.multipliers
-        if multipliers is not None:
-            multipliers += model.kkt.multipliers(point.slope + model.on_bounds(point.duals))
-        moved = _Iterate(point.x + direction.step, tuple(variables), multipliers)
+        moved = _Iterate(point.x + direction.step, tuple(variables))
         return jax.tree.map(jnp.subtract, moved, state)
 
     def solve(self, problem: Problem, linear: Callable[[Vector], Vector], target: Vector) -> Vector:
-        tolerance = float(jnp.finfo(target.dtype).eps) ** 0.75
+        tolerance = float(jnp.finfo(target.dtype).eps) ** settings.MOST_DIGITS
 
         def krylov(product: Callable[[Vector], Vector], side: Vector) -> Vector:
-            return gmres(product, side, tol=tolerance, restart=_KRYLOV_VECTORS, maxiter=_RESTARTS)[
-                0
-            ]
+            return gmres(
+                product,
+                side,
+                tol=tolerance,
+                restart=settings.KRYLOV_VECTORS,
+                maxiter=settings.RESTARTS,
+            )[0]
 
         # By itself `gmres` has no transpose, since its tolerance reads the target.
         return lax.custom_linear_solve(linear, target, krylov, krylov)
@@ -248,7 +253,7 @@ class Centre(_Rooted):
         model, point = self._point(problem, state[0])
         centre = (
             point.x,
-            replace(standing(model, point, self.scales).duals, equality=state[0].multipliers),
+            standing(model, point, self.scales).duals,
         )
         return select(self.smoothed, centre, self.exact.answer(problem, state[1]))
 

@@ -20,26 +20,17 @@ from ..._numerics.box import pinned, sides
 from ..._numerics.factor import Square, diagonal_of, inverse_root
 from ..._numerics.slopes import Slopes
 from ..._numerics.working_set import Pivoting, Programme, Slots, Values, WorkingSet, largest
+from . import settings
 from .answer import completed
 from .base import AbstractPathSolver
 from .build import Modelled
 from .certificate import Scales, certify, measured
 from .cold import Survey, exact_point, first_scales
+from .face import fixed_by
 from .model import Model, Point
-from .polish import fixed_by
 from .programme import Stack
+from .scale import Sizes
 from .start import Memory, earlier_duals, fitting
-
-#: The pivots that are allowed, for each slot of the working set.
-_PIVOTS = 5
-#: A multiplier of a warm start is at its limit if it is within this share of the largest.
-_NEAR_LIMIT = 1e-4
-#: The function is evaluated at the start, at the centre, and before and after the correction.
-_EVALUATIONS = 4
-#: A sign is clear if it exceeds this many times its estimated error.
-_CLEAR = 4
-#: The inverses may have lost the digits beyond the precision to this power.
-_DRIFT_POWER = 0.4
 
 
 class Frame(eqx.Module):
@@ -120,15 +111,13 @@ def _frame(model: Model, x: Vector) -> Frame:
     squares = jnp.sum(turned**2, axis=0)
     if bent is not None:
         places = range(len(model.terms))
-        pieces = stack.joined([k == top for k in places], 0)
-        high = jnp.where(
-            stack.joined([bent[:, None] if k == top else 1 for k in places], 1), high, 0
-        )
+        pieces = stack.joined([k == top for k in places])
+        high = jnp.where(stack.joined([bent[:, None] if k == top else 1 for k in places]), high, 0)
         # The pieces are compared with each other, so they share one scale.
         squares = jnp.where(pieces > 0, jnp.max(pieces * squares), squares)
     norms = jnp.sqrt(jnp.where(squares > 0, squares, 1))
     programme = Programme(turned * (1 / norms)[None, :], low * norms, high * norms, pieces)
-    even = stack.multipliers(first.duals, 0) * norms
+    even = stack.multipliers(first.duals) * norms
     return Frame(first, hessian, root, centre, even, slopes, norms, programme)
 
 
@@ -150,9 +139,11 @@ def _warm(stack: Stack, frame: Frame, start: Start, cold: Values) -> Values:
     duals = [
         a if b is None else b for a, b in zip(stack.duals(cold / frame.norms), given, strict=True)
     ]
-    found = jnp.clip(stack.multipliers(duals, 0) * frame.norms, low, high)
-    near = _NEAR_LIMIT * jnp.minimum(jnp.max(found), high - low)
+    found = jnp.clip(stack.multipliers(duals) * frame.norms, low, high)
+    near = settings.NEGLIGIBLE**2 * jnp.minimum(jnp.max(found), high - low)
     found = jnp.where(found - low <= near, low, jnp.where(high - found <= near, high, found))
+    if (k := stack.model.equality) is not None:
+        found *= stack.joined([j != k for j in range(len(duals))])  # They come in by pivots.
     if pieces is None:
         return found
     total = (pieces / frame.norms) @ found
@@ -173,7 +164,7 @@ class Exchange(AbstractPathSolver[State]):
             multipliers = _warm(stack, frame, start, multipliers)
         values = heights - (programme.slopes @ (multipliers - frame.even)) @ programme.slopes
         pivoting = Pivoting.start(programme, multipliers, values)
-        left = jnp.asarray(_PIVOTS * len(pivoting.weights), jnp.int32)
+        left = jnp.asarray(settings.PIVOTS * len(pivoting.weights), jnp.int32)
         if isinstance(start.memory, Memory):
             left = jnp.where(start.memory.unfinished, 0, left)  # Its interior-point steps resume.
         state = State(start.model, frame, pivoting, left)
@@ -195,7 +186,7 @@ class Exchange(AbstractPathSolver[State]):
         stack, x = Stack(model, frame.first), frame.point(multipliers)
         # x minimises the Lagrangian, whose value is therefore a bound.
         multipliers, values = multipliers / frame.norms, stack.values(x)
-        outer = stack.joined([k == model.bounds for k in range(len(model.terms))], 1)
+        outer = stack.joined([k == model.bounds for k in range(len(model.terms))])
         bound = exact_point(model, x, stack.duals(multipliers)).value + outer @ (
             multipliers * values
         )
@@ -223,8 +214,6 @@ class Exchange(AbstractPathSolver[State]):
 
         duals, values = stack.duals(multipliers / frame.norms), stack.values(x)
         slope = exact_point(model, x, duals).slope + model.on_bounds(duals)
-        if model.kkt.equalities is not None:
-            slope += model.kkt.equalities.combined(stack.split(multipliers / frame.norms)[-1])
         rise = -held.gather(_above_level(values / frame.norms, pieces, inside))
         move, change = held.balance(-slope @ frame.root, rise, marks)
         multipliers += held.scatter(change, len(multipliers))
@@ -243,15 +232,18 @@ class Exchange(AbstractPathSolver[State]):
         point = exact_point(model, x, duals)
         scales = self._scales(stack, frame, point, multipliers / frame.norms)
         clear = (pivoting.urgency == 0) & _is_clear(stack, state, point, scales, multipliers, move)
-        clear &= held.drift(marks) < jnp.finfo(x.dtype).eps ** _DRIFT_POWER
+        clear &= held.drift(marks) < jnp.finfo(x.dtype).eps ** settings.DRIFT_DIGITS
         best = replace(
             certify(self, model, point, scales, None),
             result=first_result((~clear, RESULTS.stalled)),
-            oracle_calls=jnp.asarray(_EVALUATIONS, jnp.int32),
+            # At the start, at the centre, and before and after the correction.
+            oracle_calls=jnp.asarray(4, jnp.int32),
             trusted=clear,
         )
         active = stack.active(inside, duals)
-        best = completed(model, point, point.duals, active, scales, best, jnp.asarray(False))
+        best = completed(
+            model, point, point.duals, active, scales, best, ~clear, jnp.asarray(False)
+        )
         return replace(
             best, evidence=replace(best.evidence, inverse=Factors.of(frame, held, marks, clear))
         )
@@ -262,14 +254,16 @@ class Exchange(AbstractPathSolver[State]):
         for k, slopes in enumerate(frame.slopes):
             if k != model.bounds:
                 steep += slopes.entrywise(jnp.abs).combined(parts[k])
+        units = jnp.ones_like(steep)
         scales = replace(
-            first_scales(self, model, Survey(point, frame.slopes)),
+            first_scales(self, model, Survey(point, frame.slopes, units)),
             start=first.objective,
             unit_step=jnp.maximum(jnp.abs(first.objective), jnp.sum(jnp.abs(first.slope))),
             # The optimum is as near as rounding lets it be.
             reach=jnp.zeros_like(point.value),
         )
-        return measured(self, scales, model, point, frame.slopes, frame.hessian, steep)
+        sizes = Sizes.at(point.x, steep, frame.hessian, units)
+        return measured(self, scales, model, point, frame.hessian, sizes)
 
 
 def _above_level(values: Values, pieces: Values, inside: Bool[Array, " rows"]) -> Values:
@@ -289,22 +283,24 @@ def _is_clear(
     (_, low, high, pieces), problem, x = frame.programme, stack.model.problem, point.x
     eps, squares = float(jnp.finfo(x.dtype).eps), frame.root**2
     # The error of u, from the last correction and from the rounding of the slope.
-    error = jnp.linalg.norm(move) + eps * jnp.sqrt(jnp.sum(scales.terms**2 @ squares))
+    error = jnp.linalg.norm(move) + eps * jnp.sqrt(jnp.sum(scales.sizes.terms**2 @ squares))
     values, noise = stack.values(x) / frame.norms, jnp.zeros_like(low)
     if pieces is not None:
         values = _above_level(values, pieces, inside)
-        noise = pieces * _CLEAR * eps * scales.magnitude / frame.norms
+        noise = pieces * settings.ROUNDING * eps * scales.magnitude / frame.norms
     absent = stack.intervals()
     absent, slack = absent[0] == absent[1], jnp.where(multipliers > low, values, -values)
-    clear = jnp.all(inside | absent | (slack > _CLEAR * (error + noise)))
+    clear = jnp.all(inside | absent | (slack > settings.ROUNDING * (error + noise)))
     # Were a member dropped, its row would move by its multiplier over its entry of the inverse.
     give, room = (
         jnp.abs(diagonal_of(held.inverse)),
         jnp.minimum(multipliers - low, high - multipliers),
     )
-    doubt = _CLEAR * (error * jnp.sqrt(give) + held.gather(noise) * give)
+    doubt = settings.ROUNDING * (error * jnp.sqrt(give) + held.gather(noise) * give)
     clear &= jnp.all(~held.taken | (held.gather(room) > doubt))
     condition = jnp.sum(jnp.abs(frame.hessian.diagonal()) @ squares)
     size = jnp.sqrt(scales.magnitude + scales.size)
-    sound = (eps * condition < eps**_DRIFT_POWER) & (error <= eps ** (1 / 3) * size)
+    sound = (eps * condition < eps**settings.DRIFT_DIGITS) & (
+        error <= eps**settings.THIRD_DIGITS * size
+    )
     return clear & sound & ~jnp.any(pinned(x, problem.lower, problem.upper))

@@ -1,7 +1,8 @@
 """A problem as a smooth function of x and of some levels, with a term for each kink and constraint.
 
 The terms are in this order: the kinks of `fn`, those of `inequality`, and then the outer ones:
-the maximum of the pieces, the inequalities and the bounds. One piece needs no maximum.
+the maximum of the pieces, the inequalities, the equalities and the bounds. One piece needs no
+maximum.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,13 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._core.problem import Function, Problem
 from ..._core.report import Scalar, Vector
-from ..._numerics.banded_kkt import BandedKKT
 from ..._numerics.control import motion
-from ..._numerics.kkt import DenseKKT, KKTSolver
 from ..._numerics.slopes import Slopes
 from ..._terms.term import Groups, Term, Variables, inner
 from ..._trace.derivatives import slopes_of
@@ -59,7 +58,7 @@ class Structure(NamedTuple):
 
 
 class Point(eqx.Module):
-    """An iterate, and the Lagrangian there without the bounds and the equalities.
+    """An iterate, and the Lagrangian there without the bounds.
 
     Attributes:
         levels: those of the kinks, as `weights` are.
@@ -120,7 +119,8 @@ class Model(eqx.Module):
 
     Attributes:
         kinks: how many of the terms are kinks.
-        top: the place of the maximum of the pieces, if there is one. Likewise the next two.
+        top: the place of the maximum of the pieces, if there is one. Likewise the next three.
+        free: the variables whose bounds leave them room, if there may be others.
         slopes: for each term, those of its rows if they are constant.
         hessian: that of the Lagrangian, if it is constant and not zero.
         banded: whether derivatives are sparse, for a `KKTSolver` that is banded.
@@ -128,10 +128,11 @@ class Model(eqx.Module):
 
     problem: Problem
     terms: tuple[Term, ...]
-    kkt: KKTSolver
+    free: Bool[Array, " size"] | None
     kinks: int = eqx.field(static=True)
     top: int | None = eqx.field(static=True)
     inequality: int | None = eqx.field(static=True)
+    equality: int | None = eqx.field(static=True)
     bounds: int | None = eqx.field(static=True)
     structure: Structure = eqx.field(static=True)
     slopes: tuple[Slopes | None, ...]
@@ -150,17 +151,17 @@ class Model(eqx.Module):
     def polyhedral(self) -> bool:
         return all(term.polyhedral for term in self.terms)
 
+    @property
+    def constraints(self) -> list[int]:
+        """The places of the inequalities and the equalities."""
+        return [k for k in (self.inequality, self.equality) if k is not None]
+
     def for_derivative(self) -> "Model":
         """The terms but the bounds, with none of the data."""
         terms = self.terms if self.bounds is None else self.terms[:-1]
         return replace(
-            self, problem=None, kkt=None, terms=terms, bounds=None, slopes=(), hessian=None
+            self, problem=None, free=None, terms=terms, bounds=None, slopes=(), hessian=None
         )
-
-    def spring_solver(self) -> KKTSolver:
-        """A `KKTSolver` with no equalities and no pinned variables, for which springs stand in."""
-        solver = (BandedKKT if self.banded else DenseKKT).of(None, None, self.problem.data_eps)
-        return replace(solver, indefinite=not self.problem.convex)
 
     def sweep(self, x: Vector, level: Level) -> Swept:
         """Evaluate the functions, with the inner kinks first."""
@@ -171,7 +172,9 @@ class Model(eqx.Module):
             return self.terms[k].passed_on(level(k, found[k]))
 
         pieces, rows = outputs(self.problem, x, visit)
-        for k, outer in ((self.top, pieces[:, None]), (self.inequality, rows), (self.bounds, x)):
+        residuals = None if self.problem.equality is None else self.problem.equality(x)
+        places = self.top, self.inequality, self.equality, self.bounds
+        for k, outer in zip(places, (pieces[:, None], rows, residuals, x), strict=True):
             if k is not None:
                 found.append(self.terms[k].masked(outer))
         return Swept(tuple(found), pieces)
@@ -198,10 +201,10 @@ class Model(eqx.Module):
         return summed(pairings, swept.pieces)
 
     def total(self, swept: Swept, duals: Sequence[Array]) -> Scalar:
-        """The pieces and the inequalities, summed with their duals."""
+        """The pieces and the constraints, summed with their duals."""
         if self.top is not None:
-            return self.paired(swept, duals, self.top, self.inequality)
-        return swept.pieces[0] + self.paired(swept, duals, self.inequality)
+            return self.paired(swept, duals, self.top, *self.constraints)
+        return swept.pieces[0] + self.paired(swept, duals, *self.constraints)
 
     def overshoot(self, swept: Swept, levels: Levels, duals: Sequence, weights: Levels) -> Scalar:
         """Σ weight · (level − minorant): by how much `total` exceeds the Lagrangian."""
@@ -262,7 +265,7 @@ class Model(eqx.Module):
         return 0.0 if self.bounds is None else self.terms[self.bounds].to_rows(duals[self.bounds])
 
     def jacobian(self, function: Callable[[Vector], PyTree], x: Vector) -> PyTree:
-        """The `Slopes` of each output, in the form that `kkt` takes."""
+        """The `Slopes` of each output, sparse if the model is `banded`."""
         return (sparse_slopes_of if self.banded else slopes_of)(function, x)
 
     def row_slopes(self, x: Vector, levels: Levels, shares: Sequence[Any]) -> tuple[Slopes, ...]:

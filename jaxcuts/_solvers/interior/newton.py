@@ -1,8 +1,9 @@
 """Newton's equations for a centre, with every level, slack and dual eliminated.
 
-Each term gives a root R of its stiffness, and what is left is one positive definite system in x:
+Each term gives a root R of its stiffness, and what is left is a `KKT` system in x, whose ties
+are the equalities:
 
-    (H + Σ RᵀR + damping) step = −(slope + Σ Jᵀ weight · response)
+    (H + Σ RᵀR + damping) step + Aᵀ change = −(slope + Σ Jᵀ weight · response)
 
 A level that an outer term reads follows the mean of its own arguments, so J is a total derivative.
 It also yields as its weight grows, which the outer term meets as further slack. That is exact if
@@ -12,7 +13,7 @@ weight is left to the next step: no outer term could allow for it.
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -20,16 +21,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from ..._core.report import Scalar, Vector
-from ..._numerics.control import only_if
+from ..._linalg.kkt import KKT, Side, Soft, Ties, Unknowns
 from ..._numerics.factor import diagonal_of
-from ..._numerics.kkt import DenseKKT, Factor
 from ..._numerics.slopes import DenseSlopes, Rows, Slopes
 from ..._terms.term import Groups, Scaling, Variables, spread
+from . import settings
 from .model import Levels, Model, Point, Swept, extent, has_weight, summed
-
-#: The least damping, in units of the rounding error of the slope over the size of x. It keeps that
-#: error from steering x along a flat axis. The second number is for the rounding of the data.
-_DAMPING_UNITS, _DATA_UNITS = 100, 16
+from .proximal import dual_regularisation, regularised, ties_of
+from .scale import Sizes
 
 
 class Direction(NamedTuple):
@@ -40,12 +39,14 @@ class Direction(NamedTuple):
         changes: that of each term's variables.
         growth: for each kink, that of its weight as a share. `None` stands for zero.
         shifts: for each kink, how its level moves beside following its arguments.
+        resolved: false if refinement failed, so that the step may be far too short.
     """
 
     step: Vector
     changes: tuple[Variables, ...]
     growth: tuple[Groups | None, ...]
     shifts: Levels
+    resolved: Bool[Array, ""] | bool = True
 
 
 def plus(left: PyTree, right: PyTree) -> PyTree:
@@ -129,25 +130,23 @@ class System:
     """The factorised equations at one point.
 
     Attributes:
-        steep: for each variable, the size of the rows' gradients under the duals.
+        roots: those of the terms but the equalities.
         rounding: the least damping, which is a part of `damping`.
+        convex: false if the Hessian had to be shifted by more than rounding explains.
     """
 
     linear: Linearisation
     slopes: Sequence[Slopes]
     roots: Sequence[Slopes]
-    hessian: Slopes | None
-    steep: Vector
+    sizes: Sizes
     rounding: Vector
     damping: Vector
-    factor: Factor
+    convex: Bool[Array, ""]
+    kkt: KKT
 
-    def _force(self, responses: Sequence[Rows]) -> Vector:
-        model, point = self.linear.model, self.linear.point
-        force = point.slope + model.on_bounds(point.duals)
-        for slopes, weight, each in zip(self.slopes, self.linear.weights, responses, strict=True):
-            force += slopes.combined(each * spread(weight, each))
-        return force
+    @property
+    def hessian(self) -> Slopes | None:
+        return self.kkt.hessian
 
     def resistance(self, step: Vector) -> Vector:
         """(H + damping) step."""
@@ -164,14 +163,20 @@ class System:
         (gains,) = jax.linear_transpose(linear.rises, linear.point.levels)(forces)
         return [gain * a for gain, a in zip(gains, linear.inverse_weights, strict=False)]
 
-    def _direction(self, step: Vector, pulls: Sequence, known: Any, shifts: Any) -> Direction:
+    def _direction(self, found: Unknowns, pulls: Sequence, known: Any, shifts: Any) -> Direction:
         """All that follows from a step. `known` includes the rise from the levels' `shifts`."""
-        linear, model = self.linear, self.linear.model
-        rises = plus([slopes.along(step) for slopes in self.slopes], known)
+        linear, model, step = self.linear, self.linear.model, found.step
+        rises: list[Any] = list(found.rises)
+        if model.equality is not None:
+            rises.insert(model.equality, None)
+        rises = plus(rises, known)
         growth = self._growth(pulls, rises)
         given = model.no_shifts() if shifts is None else shifts
         yielded, changes, moved = list(model.no_shifts()), [], []
         for k, scaling in enumerate(linear.scalings):
+            if k == model.equality:
+                changes.append(Variables(self.slopes[k].zeros(), *found.multipliers))
+                continue
             grown = growth[k] if k < model.kinks else None
             counts = linear.weights[k] > 0
             offset = (
@@ -200,17 +205,24 @@ class System:
         ]
 
     def solve(
-        self, pulls: Sequence, known: list[Rows | None], repair: Vector | None, held: Any = None
+        self,
+        pulls: Sequence,
+        known: list[Rows | None],
+        held: Vector | None = None,
+        accuracy: Scalar | float | None = None,
+        running: Bool[Array, ""] | bool = True,
     ) -> Direction:
         """The direction after which the duals are stationary.
 
         Args:
             pulls: each term's right-hand side.
             known: for each term, a rise of its rows that the step must allow for, or `None`.
-            repair: any step that meets the equalities.
             held: a further slope.
+            accuracy: the residual that refinement may leave, relative to each row's natural size.
+                With `None` the factors alone are used, and JAX can transpose the solve.
+            running: if false, the result is not used.
         """
-        linear, model = self.linear, self.linear.model
+        linear, model, sizes = self.linear, self.linear.model, self.sizes
         shifts = tuple(
             jnp.where(linear.weights[k] > 0, linear.scalings[k].offset(pulls[k]), 0)
             for k in range(model.kinks)
@@ -219,63 +231,96 @@ class System:
             held = plus(held, linear.bend(shifts))
         if any(model.structure.nested):
             known = plus(known, linear.rises(shifts))
-        responses = []
+        force, rises = plus(linear.point.slope + model.on_bounds(linear.point.duals), held), []
         for k, (scaling, slopes) in enumerate(zip(linear.scalings, self.slopes, strict=True)):
+            rise = plus(known[k], slopes.zeros())
+            if k == model.equality:
+                rises.append(-rise)
+                continue
             if pulls[k] is not None and known[k] is None:
-                responses.append(scaling.at_rest(pulls[k], slopes.zeros()))
+                response = scaling.at_rest(pulls[k], rise)
             else:
-                responses.append(scaling.response(pulls[k], plus(known[k], slopes.zeros())))
-        force = plus(self._force(responses), held)
-        if repair is not None:
-            force += self.resistance(repair)
-            force += sum(root.combined(root.along(repair)) for root in self.roots)
-        return self._direction(plus(self.factor.solve(-force), repair), pulls, known, shifts)
-
-    def refine(self, direction: Direction, held: Any = None) -> Direction:
-        """Remove the rounding error that a long step on a nearly flat axis leaves in the duals."""
-        linear, model = self.linear, self.linear.model
-        if model.structure.curved:
-            return direction  # The residual below lacks the levels' curvature.
-
-        def correct(old: Direction) -> Direction:
-            responses = []
-            for k, (term, change) in enumerate(zip(model.terms, old.changes, strict=True)):
-                dual, growth = change.dual, old.growth[k] if k < model.kinks else None
-                if growth is not None:
-                    dual -= linear.scalings[k].mean * spread(growth, dual)
-                responses.append(term.to_rows(dual))
-            left = plus(self._force(responses) + self.resistance(old.step), held)
-            # Without the shift, the correction would take as long a step, and err as much.
-            step = self.factor.shifted().solve(-left)
-            return plus(old, self._direction(step, [None] * len(model.terms), None, None))
-
-        return only_if(self.factor.ill_conditioned, correct, direction)
+                response = scaling.response(pulls[k], rise)
+            force += slopes.combined(response * spread(linear.weights[k], response))
+        side = Side(-force, rises)
+        if accuracy is None:
+            return self._direction(self.kkt.proximal(side), pulls, known, shifts)
+        accuracy = jnp.maximum(accuracy, jnp.finfo(force.dtype).eps)
+        # Down a valley the whole side may be small beside its terms, and must still be solved for.
+        natural = jnp.sqrt(sizes.value)
+        most = jnp.minimum(accuracy * natural, self.kkt.length(side) / settings.FAR)
+        rounded = jnp.maximum(most, settings.ROUNDING * model.problem.data_eps * natural)
+        tolerance = Side(self.kkt.natural(most).force, self.kkt.natural(rounded).rises)
+        found, left = self.kkt.solve(side, tolerance, settings.MOST_PASSES, jnp.asarray(running))
+        resolved = jnp.all(jnp.abs(left.force) <= tolerance.force)
+        return self._direction(found, pulls, known, shifts)._replace(resolved=resolved)
 
 
-def _squares(model: Model, root: Slopes) -> Vector:
-    if isinstance(root, DenseSlopes) and isinstance(model.kkt, DenseKKT):
+def _squares(root: Slopes) -> Vector:
+    if isinstance(root, DenseSlopes):
         # The factorisation needs the same product, so this costs nothing.
         return diagonal_of(jnp.inner(root.matrix, root.matrix))
     return root.squares()
 
 
-def factorise(model: Model, point: Point, damping: Vector, running: Bool[Array, ""]) -> System:
-    """The equations at a point, with at least this damping."""
-    linear, x = Linearisation.at(model, point), point.x
-    slopes, hessian = model.derivatives(x, linear.sweep, linear.lagrangian)
-    roots = [
-        scaling.root(each, weight)
-        for scaling, each, weight in zip(linear.scalings, slopes, linear.weights, strict=True)
-    ]
-    gap = model.complementarity(point)
-    squares = sum(_squares(model, root) for k, root in enumerate(roots) if k != model.bounds)
-    # Near a centre, a row's stiffness is its dual squared over the mean of dual × slack.
-    steep = jnp.abs(point.slope) + jnp.sqrt(squares * (gap / model.degree(point)))
-    terms = jnp.sum(steep * jnp.abs(x)) + gap
-    noise = _DATA_UNITS * model.problem.data_eps * model.problem.has_rounded_slope
-    rounding = max(_DAMPING_UNITS * float(jnp.finfo(x.dtype).eps), noise) * steep
-    rounding *= jnp.maximum(1 / extent(x), steep / jnp.where(terms > 0, terms, jnp.inf))
-    # A variable that only the equalities hold has no stiffness of its own, and must get none.
-    damping += rounding + float(jnp.finfo(x.dtype).tiny) ** 0.8
-    factor = model.kkt.factor(hessian, roots, damping, rounding, running)
-    return System(linear, slopes, roots, hessian, steep, rounding, damping, factor)
+class Equations(NamedTuple):
+    """Newton's equations at a point, before they are factorised. `soft` has each block's root."""
+
+    linear: Linearisation
+    slopes: Sequence[Slopes]
+    hessian: Slopes | None
+    soft: list[tuple[Soft, Slopes]]
+    ties: list[Ties]
+    sizes: Sizes
+    rounding: Vector
+
+    @classmethod
+    def at(cls, model: Model, point: Point, units: Vector, proximal: bool = False) -> "Equations":
+        """If `proximal`, an inequality may yield to the change of its dual, as equalities do."""
+        linear, x = Linearisation.at(model, point), point.x
+        slopes, hessian = model.derivatives(x, linear.sweep, linear.lagrangian)
+        scalings, gap = list(linear.scalings), model.complementarity(point)
+
+        def block(k: int) -> tuple[Soft, Slopes]:
+            scaling, weight = scalings[k], linear.weights[k]
+            rows = Soft(slopes[k], lambda r: scaling.response(None, r) * spread(weight, r))
+            return rows, scaling.root(slopes[k], weight)
+
+        soft = [block(k) for k in range(model.kinks + (model.top is not None))]
+        # Near a centre, a row's stiffness is its dual squared over the mean of dual × slack.
+        squares = sum(_squares(root) for _, root in soft)
+        steep = jnp.abs(point.slope) + jnp.sqrt(squares * (gap / model.degree(point)))
+        for k in model.constraints:
+            steep += slopes[k].entrywise(jnp.abs).combined(jnp.abs(point.duals[k]))
+        sizes = Sizes.at(x, steep, hessian, units)
+        if proximal and (k := model.inequality) is not None:
+            delta = dual_regularisation(model, x) * sizes.compliance(slopes[k])
+            scalings[k] = scalings[k].regularised(delta)  # pyright: ignore
+        soft += [block(k) for k in (model.inequality, model.bounds) if k is not None]
+        ties = [] if model.equality is None else [ties_of(model, sizes, slopes[model.equality])]
+
+        # The least damping keeps the slope's rounding error from steering x along a flat axis.
+        info, terms = jnp.finfo(x.dtype), steep @ jnp.abs(x) + gap
+        rounded = steep if model.problem.has_rounded_slope else 0
+        if model.equality is not None and hessian is not None:
+            # Columns that are collinear but for their rounding would lead such variables far off.
+            rounded = jnp.where((hessian.diagonal() == 0) & (squares == 0), steep, 0)
+        rounding = settings.NOISE * info.eps * steep
+        rounding += settings.CANCELLATION * model.problem.data_eps * rounded
+        rounding *= jnp.maximum(1 / extent(x), steep / jnp.where(terms > 0, terms, jnp.inf))
+        rounding += float(info.tiny) ** 0.8
+        return cls(replace(linear, scalings=scalings), slopes, hessian, soft, ties, sizes, rounding)
+
+    def system(self, damping: Vector, convex: Bool[Array, ""], kkt: KKT) -> System:
+        """The equations with these factors, whose damping is this beyond the least."""
+        roots, damping = [root for _, root in self.soft], damping + self.rounding
+        return System(
+            self.linear, self.slopes, roots, self.sizes, self.rounding, damping, convex, kkt
+        )
+
+    def factorised(self, damping: Vector, running: Bool[Array, ""]) -> System:
+        """Those of a convex problem."""
+        model, parts = self.linear.model, (self.sizes, self.hessian, self.soft, self.ties)
+        kkt, shift = regularised(model, *parts, damping + self.rounding, running)
+        limit = model.problem.precision(shift.dtype) ** settings.NONCONVEX_DIGITS
+        return self.system(damping, shift <= limit, kkt)

@@ -1,10 +1,8 @@
 """A model whose Hessian is constant, as the one list of rows that a `Programme` has.
 
-The order is that of the derivative's unknowns: the terms but the bounds, the equalities, and then
-the bounds.
+The order is that of the derivative's unknowns: that of the terms.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -19,12 +17,8 @@ from ..._numerics.working_set import Values
 from ..._terms.pair import Pair
 from ..._terms.term import Mask
 from ..._trace.structure import shares_hessian
+from . import settings
 from .model import Model, Point, has_weight
-
-#: With more variables, the pivots would cost more than the interior-point steps.
-MOST_VARIABLES = 64
-#: A kink may need a pivot even if it is not active, so there may be only so many for each variable.
-MOST_KINKS = 2
 
 
 def is_programme(model: Model, x: Vector) -> bool:
@@ -32,11 +26,11 @@ def is_programme(model: Model, x: Vector) -> bool:
     structure, problem, kinks = model.structure, model.problem, model.terms[: model.kinks]
     if problem.smoothing is not None or problem.goal is not None or not model.terms:
         return False
-    if x.size > MOST_VARIABLES or model.banded or any(structure.nested):
+    if x.size > settings.EXCHANGE_VARIABLES or model.banded or any(structure.nested):
         return False
     if any(type(term) is not Pair for term in kinks):
         return False
-    if sum(len(term.degree) for term in kinks) > MOST_KINKS * x.size:
+    if sum(len(term.degree) for term in kinks) > settings.EXCHANGE_KINKS * x.size:
         return False
     if model.top is None:
         return model.hessian is not None
@@ -51,31 +45,18 @@ class Stack(NamedTuple):
     point: Point
 
     def _shapes(self) -> list[tuple[int, ...]]:
-        """That of each term's rows, and last that of the equalities."""
-        model, equalities = self.model, self.model.kkt.equalities
-        own = [dual.shape[k < model.kinks :] for k, dual in enumerate(self.point.duals)]
-        return [*own, (0,) if equalities is None else equalities.zeros().shape]
+        """That of each term's rows."""
+        return [dual.shape[k < self.model.kinks :] for k, dual in enumerate(self.point.duals)]
 
-    def _order(self) -> list[int]:
-        last = len(self.model.terms)
-        return (
-            [*range(last + 1)] if self.model.bounds is None else [*range(last - 1), last, last - 1]
-        )
-
-    def joined(self, parts: Sequence[Any], equalities: Any) -> Values:
-        """One array or number for each term, and one for the equalities, as a vector."""
-        parts, shapes, dtype = [*parts, equalities], self._shapes(), self.point.x.dtype
-        kept = (k for k in self._order() if math.prod(shapes[k]))
-        return jnp.concatenate(
-            [jnp.broadcast_to(jnp.asarray(parts[k], dtype), shapes[k]).ravel() for k in kept]
-        )
+    def joined(self, parts: Sequence[Any]) -> Values:
+        """One array or number for each term, as a vector."""
+        arrays = (jnp.asarray(part, self.point.x.dtype) for part in parts)
+        return jnp.concatenate([*map(jnp.ravel, map(jnp.broadcast_to, arrays, self._shapes()))])
 
     def split(self, vector: Array) -> list[Array]:
-        """The reverse, with the equalities last."""
-        shapes, order = self._shapes(), self._order()
-        ends = itertools.accumulate(math.prod(shapes[k]) for k in order)
-        parts = dict(zip(order, jnp.split(vector, list(ends)[:-1]), strict=True))
-        return [parts[k].reshape(shape) for k, shape in enumerate(shapes)]
+        """The reverse."""
+        shapes = self._shapes()
+        return list(map(jnp.reshape, lax.split(vector, list(map(math.prod, shapes))), shapes))
 
     def rows(self, x: Vector) -> list[Rows]:
         """The rows of each term at x."""
@@ -87,16 +68,14 @@ class Stack(NamedTuple):
         return rows
 
     def values(self, x: Vector) -> Values:
-        equality = self.model.problem.equality
-        return self.joined(self.rows(x), 0 if equality is None else equality(x))
+        return self.joined(self.rows(x))
 
     def slopes(self, own: Sequence[Slopes], root: Float[Array, "size size"]) -> Array:
         """Each row's gradient in u, where x = root @ u. `own` has each term's slopes in x."""
         model, blocks = self.model, []
-        every: list[Any] = [*own, model.kkt.equalities]
-        for k in (k for k in self._order() if every[k] is not None):
+        for k, slopes in enumerate(own):
             signs = model.terms[k].signs if k == model.bounds else (1,)  # pyright: ignore
-            turned = every[k].in_basis(root)
+            turned = slopes.in_basis(root)
             blocks += [sign * turned for sign in signs]
         return lax.concatenate(blocks, 1)
 
@@ -111,16 +90,18 @@ class Stack(NamedTuple):
             kink = k < self.model.kinks
             low.append(weights[k] * (1 - present[1]) if kink else 0)
             high.append(weights[k] * present[0] if kink else jnp.where(present > 0, jnp.inf, 0))
-        return self.joined(low, -jnp.inf), self.joined(high, jnp.inf)
+        if (k := self.model.equality) is not None:
+            low[k], high[k] = -jnp.inf, jnp.inf
+        return self.joined(low), self.joined(high)
 
-    def multipliers(self, duals: Sequence[Array], equalities: Any) -> Values:
+    def multipliers(self, duals: Sequence[Array]) -> Values:
         """Those of the rows, from each term's duals."""
         kinks = [weight * dual[0] for weight, dual in zip(self._weights(), duals, strict=False)]
-        return self.joined([*kinks, *duals[len(kinks) :]], equalities)
+        return self.joined([*kinks, *duals[len(kinks) :]])
 
     def duals(self, multipliers: Values) -> list[Array]:
         """The reverse."""
-        duals = self.split(multipliers)[:-1]
+        duals = self.split(multipliers)
         for k, weight in enumerate(self._weights()):
             share = jnp.where(weight > 0, duals[k] / jnp.where(weight > 0, weight, 1), 0)
             duals[k] = jnp.clip(jnp.stack([share, 1 - share]), 0, 1)
@@ -128,6 +109,6 @@ class Stack(NamedTuple):
 
     def active(self, held: Bool[Array, " rows"], duals: Sequence[Array]) -> tuple[Mask, ...]:
         """Each term's active rows, if these are held."""
-        parts = self.split(held)[:-1]
+        parts = self.split(held)
         kinks = [parts[k][None] | (duals[k] > 1 / 2) for k in range(self.model.kinks)]
         return *kinks, *parts[len(kinks) :]

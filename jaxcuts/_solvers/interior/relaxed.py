@@ -12,7 +12,8 @@ from ..._core.report import Report, Start, Vector
 from ..._core.results import RESULTS
 from ..._numerics.box import inside
 from ..._numerics.control import only_if, select
-from .solver import PrimalDualCuts, State, Unpolished
+from .solver import PrimalDualCuts, Unpolished
+from .state import State
 
 
 class LeastViolation(PrimalDualCuts):

@@ -10,13 +10,8 @@ from jaxtyping import Array, Bool, Int, PyTree
 from ..._core.report import Scalar, Vector
 from ..._numerics.box import inside
 from ..._terms.term import Groups, Variables, inner
+from . import settings
 from .model import Model, Point, Swept, summed
-
-_MOST_TRIALS = 40
-#: A trial that fails is cut to between these shares of its length.
-_CUTS = 0.1, 0.7
-#: Curvature may undo this share of what a step does for the inequalities' excess.
-_EXCESS_ERROR = 0.5
 
 
 class Line(eqx.Module):
@@ -28,6 +23,7 @@ class Line(eqx.Module):
         longest: the share of a full step that keeps the slacks positive.
         allowed: the error that the model may make on a full step, for the fall that it promises.
         noise: the rounding error of the Lagrangian.
+        yielded: the excess that a full step leaves each inequality, for its regularisation.
     """
 
     x: Vector
@@ -35,6 +31,7 @@ class Line(eqx.Module):
     longest: Scalar
     allowed: Scalar
     noise: Scalar
+    yielded: Array | None = None
 
     def offset(self, length: Scalar) -> Vector:
         """The change of x over a step of this length."""
@@ -105,29 +102,33 @@ class Backtracking(Search):
             line.allowed,
         )
         for k, weight in enumerate(model.weights(start)):
-            if k not in (model.inequality, model.bounds):
+            if k < model.kinks or k == model.top:
                 added = new.variables[k].slack - line.planned(start, k, length).slack
                 errors.append(weight * inner(new.variables[k].dual, added))
         if (k := model.inequality) is not None and start.excess is not None:
             # A row whose dual has grown is charged at the new price.
             old, dual = start.variables[k].dual, jnp.maximum(start.duals[k], new.duals[k])
             missed = swept.arguments[k] + line.planned(start, k, length).slack
+            missed -= length * line.yielded  # pyright: ignore[reportOperatorIssue]
             errors.append((dual - old) * jnp.maximum(missed - (1 - length) * start.excess, 0))
-            allowed += _EXCESS_ERROR * jnp.sum(dual * jnp.abs(start.excess))
+            # Curvature may undo a part of what the step does for the excess.
+            allowed += settings.CONTRACTION * jnp.sum(dual * jnp.abs(start.excess))
         error = summed(errors, length)
         ratio = jnp.where(error > 0, error / (length * allowed + line.noise), 0)
         return jnp.where(jnp.isfinite(error + new.value), ratio, jnp.inf)
 
     def __call__(self, model: Model, start: Point, line: Line, running: Bool[Array, ""]) -> Step:
         def go_on(carry: tuple[Step, Scalar]) -> Bool[Array, ""]:
-            return running & (carry[1] > 1) & (carry[0].trials <= _MOST_TRIALS)
+            return running & (carry[1] > 1) & (carry[0].trials <= settings.MOST_TRIALS)
 
         def shorten(carry: tuple[Step, Scalar]) -> tuple[Step, Scalar]:
             last, ratio = carry
-            length = last.length * jnp.clip(_CUTS[1] / ratio, *_CUTS)
+            length = last.length * jnp.clip(
+                settings.GENTLEST_CUT / ratio, settings.SMALL, settings.GENTLEST_CUT
+            )
             length = jnp.where(last.trials == 0, line.longest, length)
             # The last trial has no length, and gives x its new duals.
-            length = jnp.where(last.trials == _MOST_TRIALS, 0, length)
+            length = jnp.where(last.trials == settings.MOST_TRIALS, 0, length)
             point, swept = line.point(model, start, length)
             ratio = self._error_ratio(model, start, line, length, point, swept)
             return Step(point, length, last.trials + 1), ratio

@@ -12,13 +12,14 @@ from jaxtyping import Array, PyTree
 
 from ..._core.problem import Problem
 from ..._core.report import Scalar, Vector
-from ..._numerics.ordering import Ordering
+from ..._linalg.ordering import Ordering
 from ..._numerics.sparse import SparseSlopes
 from ..._terms.kinds import term_for
 from ..._terms.term import Groups, spread, total
 from ..._trace.concrete import FEWEST_VARIABLES
 from ..._trace.lift import Kink
 from ..._trace.sparsity import NoPattern, sparse_slopes_of
+from . import settings
 from .model import kinks_of, outputs
 
 MOST_VARIABLES = 10_000
@@ -26,12 +27,6 @@ MOST_VARIABLES = 10_000
 MOST_ENTRIES = 250_000_000
 #: A band may take as many multiplications as the largest dense factorisation.
 _MOST_WORK = MOST_VARIABLES**3 // 6
-#: A band is held in about this many copies and layouts.
-_BAND_COPIES = 8
-#: A multiplication in a band costs about this many of those in a dense factorisation.
-_BAND_PRICE = 24
-#: The library calls of a border cost about this many multiplications.
-_BORDER_WORK = 100_000
 
 
 class Cost(NamedTuple):
@@ -88,6 +83,7 @@ def _sketch(problem: Problem, x: Vector, unknown: Scalar) -> tuple[Scalar, list[
     pieces, rows = outputs(problem, x, level)
     roots += [mixed(pieces[:, None])] if len(pieces) > 1 else []
     roots += [] if rows is None else [rows]
+    roots += [] if problem.equality is None else [problem.equality(x)]
     return jnp.sum(pieces) + (0 if rows is None else jnp.sum(rows)), roots
 
 
@@ -100,13 +96,15 @@ def _products(slopes: SparseSlopes) -> int:
 
 def _band(size: int, hessian: SparseSlopes | None, roots: list[SparseSlopes]) -> Band:
     products = sum(map(_products, roots))
-    if _BAND_COPIES * products > MOST_ENTRIES:
+    if settings.BAND_COPIES * products > MOST_ENTRIES:
         raise NoPattern("rows that overlap too much")
     ordering, every = Ordering.of(size, hessian, roots), [hessian, *roots]
     border = len(ordering.border) + 2 * sum(each.rank for each in every if each is not None)
     width = ordering.bandwidth + 1 + border
-    work = size * width**2 + products + (_BORDER_WORK if border else 0)
-    return Band(ordering.bandwidth, border, Cost(work, _BAND_COPIES * (size * width + products)))
+    work = size * width**2 + products + (settings.BORDER_WORK if border else 0)
+    return Band(
+        ordering.bandwidth, border, Cost(work, settings.BAND_COPIES * (size * width + products))
+    )
 
 
 def _traced(function: Callable[[Vector], Band], x: Vector) -> Band:
@@ -124,12 +122,7 @@ def find_band(problem: Problem, x: Vector) -> Band | str:
         roots = sparse_slopes_of(lambda x: _sketch(problem, x, unknown)[1], x, strict=True)
         slope = jax.grad(lambda x: _sketch(problem, x, unknown)[0])
         hessian = sparse_slopes_of(slope, x, strict=True)
-        if problem.equality is None:
-            return _band(x.size, hessian, roots)
-        equalities = sparse_slopes_of(problem.equality, x, strict=True)
-        found = _band(x.size, hessian, [*roots, equalities])
-        normal = _band(equalities.shape[0], None, [equalities.transposed()])
-        return found._replace(cost=Cost(*map(sum, zip(found.cost, normal.cost, strict=True))))
+        return _band(x.size, hessian, roots)
 
     try:
         return _traced(band, x)
@@ -151,9 +144,8 @@ def sparsity_of(problem: Problem, x: Vector) -> Sparsity:
     if isinstance(band := find_band(problem, x), str):
         return Sparsity(False, f"the pattern is made dense by {band}")
     size, rows = x.size, count_rows(problem, x)
-    # The dense solver multiplies out the roots, and then the basis of the equalities twice.
-    work = size**2 * (size // 6 + rows + (0 if problem.equality is None else 2 * size))
-    if band.fits and (_BAND_PRICE * band.cost.work < work or not dense_fits(size, rows)):
+    work = size**2 * (size // 6 + rows)
+    if band.fits and (settings.BAND_PRICE * band.cost.work < work or not dense_fits(size, rows)):
         return Sparsity(True, f"the best order found gives {band}")
     return Sparsity(False, f"the best order found gives {band}, which is too wide")
 

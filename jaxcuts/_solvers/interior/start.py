@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from ..._core.report import Duals, Report, Scalar, Start
+from ..._core.results import RESULTS, first_result
 from ..._core.solver import AbstractSolver
 from ..._numerics.box import inside
 from ..._numerics.control import finite, select
+from . import settings
 from .certificate import (
     Scales,
-    balance,
     leftover,
     shortfall,
     standing,
@@ -25,21 +26,12 @@ from .cold import (
     exact_point,
     finite_norm,
     first_scales,
+    first_solve,
     interior_point,
-    typical_length,
     without_empty_rows,
 )
 from .model import Model, Point, extent
-
-#: A warm start expects to move by this share of the size of x against its dual residual.
-_WARM_MOVE = 0.1
-#: Its gap is at least the first share of the tolerance. It leaves a bound by at most the second
-#: share of x.
-_LEAST_GAP, _MOST_MOVE = 0.01, 0.01
-#: A function is the same as before if it has changed by less than this share of the gap.
-_UNCHANGED = 1e-3
-#: Its rounding error, in units in the last place.
-_ROUNDING_UNITS = 4
+from .scale import equilibrated
 
 
 class Memory(eqx.Module):
@@ -69,6 +61,8 @@ def earlier_duals(model: Model, given: Duals, memory: Memory | None) -> list[Arr
         outer[model.top] = given.weights[:, None]
     if model.bounds is not None and len(sides) == len(model.terms[model.bounds].even_dual()):
         outer[model.bounds] = jnp.stack(sides)
+    if model.equality is not None and given.equality is not None:
+        duals[model.equality] = finite(given.equality)
     for k, dual in outer.items():
         if k is not None and dual is not None:
             term = model.terms[k]
@@ -84,25 +78,23 @@ def _warm(
     """The earlier point and duals, moved inward as far as their gap on this problem warrants."""
     point, problem = survey.point, model.problem
     x, duals = point.x, point.duals
-    multipliers = balance(model, point.slope, model.on_bounds(duals))[1]
-    gap = shortfall(model, point, multipliers) + _WARM_MOVE * finite_norm(
-        leftover(model, point)
-    ) * extent(x)
+    # x is expected to move by a small share of its size against the dual residual.
+    gap = shortfall(model, point) + settings.SMALL * finite_norm(leftover(model, point)) * extent(x)
     if model.inequality is not None and point.rows is not None:
         # A constraint that had no weight and is now violated costs what it would in a cold start.
         gap += cold.duals[model.inequality] @ jnp.maximum(point.rows, 0)
     if (k := model.bounds) is not None:
         gap -= jnp.sum(model.terms[k].pairing(duals[k], x))
-    gap = jnp.maximum(gap, _LEAST_GAP * solver.tolerance(point.objective, cold_barrier))
+    gap = jnp.maximum(gap, settings.NEGLIGIBLE * solver.tolerance(point.objective, cold_barrier))
     gap = jnp.maximum(gap, jnp.finfo(x.dtype).eps ** 1.5 * cold_barrier)
     degree = model.degree(cold)
     if k is not None:
         wanted = jnp.max(jnp.where(duals[k] > 0, gap / (x.size * duals[k]), 0), axis=0)
-        most = _MOST_MOVE * extent(x) * jnp.sqrt(gap / cold_barrier)
+        most = settings.NEGLIGIBLE * extent(x) * jnp.sqrt(gap / cold_barrier)
         x = inside(
             x, problem.lower, problem.upper, jnp.where(wanted > 0, jnp.minimum(wanted, most), most)
         )
-    warm = interior_point(model, survey, x, gap / degree, extent(x), duals)
+    warm = interior_point(model, survey, x, gap / degree, extent(x / survey.units), duals)
     usable = (gap < cold_barrier * degree) & jnp.isfinite(warm.value + model.complementarity(warm))
     return select(usable, warm, cold)
 
@@ -122,8 +114,8 @@ def _resumed(model: Model, memory: Memory) -> tuple[Point, Bool[Array, ""]]:
     point, _ = model.point(x, lambda k, at: model.terms[k].settle(at, last.variables[k]))
     change = jnp.abs(point.value - last.value) + jnp.abs(point.objective - last.objective)
     change += jnp.abs(model.complementarity(point) - model.complementarity(last))
-    noise = _ROUNDING_UNITS * jnp.finfo(x.dtype).eps * jnp.abs(last.value)
-    return point, change <= _UNCHANGED * model.complementarity(last) + noise
+    noise = settings.ROUNDING * jnp.finfo(x.dtype).eps * jnp.abs(last.value)
+    return point, change <= model.complementarity(last) / settings.FAR + noise
 
 
 def begin(
@@ -133,12 +125,14 @@ def begin(
 
     def surveyed(duals: Sequence[Array | None]) -> Survey:
         point = exact_point(model, start.x, duals)
-        return Survey(point, model.row_slopes(point.x, point.levels, point.duals))
+        return Survey(point, model.row_slopes(point.x, point.levels, point.duals), units)
 
+    units = equilibrated(model, start.x)
     survey = surveyed([None] * len(model.terms))
     scales = first_scales(solver, model, survey)
     model = without_empty_rows(model, survey, scales)
-    point, barrier = cold_point(model, survey, typical_length(model, survey))
+    step, convex = first_solve(model, start.x, units)
+    point, barrier = cold_point(model, survey, step)
     if start.duals is not None:
         memory = fitting(start.memory, point)
         survey = surveyed(earlier_duals(model, start.duals, memory))
@@ -152,4 +146,5 @@ def begin(
             point = select((memory.unfinished | stands) & unchanged, last, point)
             first, unit_step = select(unchanged, memory.sizes, (scales.start, scales.unit_step))
             scales = replace(scales, start=first, unit_step=unit_step)
-    return model, point, scales, standing(model, survey.point, scales)
+    result = first_result((~convex, RESULTS.nonconvex))
+    return model, point, scales, replace(standing(model, survey.point, scales), result=result)

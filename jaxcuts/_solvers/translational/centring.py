@@ -21,10 +21,10 @@ from ..._numerics.box import inside, pinned
 from ..._numerics.control import only_if, select
 from ..._terms.inequality import Inequality
 from ..._terms.term import Variables
-from ..interior import failures
+from ..interior import verdict
 from ..interior.certificate import Scales, leftover, measure
 from ..interior.model import Model, Point, beside, extent
-from ..interior.newton import System, factorise
+from ..interior.newton import Equations, System
 from . import third
 
 Slacks = Float[Array, " rows"]
@@ -100,6 +100,8 @@ def point_at(model: Model, x: Vector, level: Scalar, duals: list[Array] | None =
     if duals is None:
         duals = [term.cone.inverse(s) for term, s in zip(model.terms, slacks, strict=True)]  # pyright: ignore
     scale = 1 / jnp.sum(duals[0])
+    if model.equality is not None:
+        slacks[model.equality] *= 0
     return model.point(x, lambda k, _: (level, Variables(slacks[k], scale * duals[k])))[0]
 
 
@@ -151,8 +153,8 @@ def _held_back(system: System, stiff: Vector, away: Vector) -> Scalar:
     Moving the anchor to x again and again gives a geometric series, whose ratio is the tether's
     share of the curvature.
     """
-    first = system.factor.solve(stiff * away)
-    one, two = jnp.max(jnp.abs(first)), jnp.max(jnp.abs(system.factor.solve(stiff * first)))
+    first = system.kkt.solver.solve(stiff * away)
+    one, two = jnp.max(jnp.abs(first)), jnp.max(jnp.abs(system.kkt.solver.solve(stiff * first)))
     return one / jnp.fmax(1 - two / one, _SHORTEST)
 
 
@@ -181,11 +183,15 @@ def centre(
 
     def newton_step(old: Centre) -> Centre:
         point = point_at(model, old.point.x, level)
+        if (k := model.equality) is not None:
+            # The last multipliers leave less to the equalities' refinement.
+            duals = [old.point.duals[j] if j == k else d for j, d in enumerate(point.duals)]
+            point = point_at(model, point.x, level, duals)
         x, away = point.x, point.x - start.x
         barrier = model.complementarity(point) / model.degree(point)
         stiff = jnp.full_like(x, barrier * goal.tether)
-        system = factorise(held, point, stiff, go_on(old))
-        direction = system.refine(system.solve(nothing, nothing, None, stiff * away), stiff * away)  # pyright: ignore
+        system = Equations.at(held, point, old.scales.units).factorised(stiff, go_on(old))
+        direction = system.solve(nothing, nothing, stiff * away, 0.0, go_on(old))  # pyright: ignore
         scales = measure(solver, old.scales, system)
         slope = leftover(model, point) / barrier
         squared = jnp.abs((slope + goal.tether * away) @ direction.step)
@@ -195,11 +201,11 @@ def centre(
             room = jnp.minimum(level - point.objective, 1)
             centred = jnp.linalg.norm(slope) <= room * goal.slope_limit
 
-        slacks, broken = _flat([v.slack for v in point.variables]), ~jnp.isfinite(squared)
+        slacks, broken = _flat(_slacks(model, x, level)), ~jnp.isfinite(squared)
         potential, step = _potential(model, slacks), jnp.where(broken, beside(x), direction.step)
 
         def solve(force: Vector) -> Vector:
-            return system.factor.solve(barrier * force)
+            return system.kkt.solver.solve(barrier * force)
 
         bend, longest = jnp.zeros_like(x), jnp.ones_like(level)
         if is_global:
@@ -220,16 +226,17 @@ def centre(
         trials, wanted = 1 if is_global else _MOST_TRIALS, go_on(old) & ~centred
         length, moved, calls = _backtrack(model, x, step, bend, longest, trials, passes, wanted)
         duals = [d + change.dual for d, change in zip(point.duals, direction.changes, strict=True)]
+        signed = [dual for k, dual in enumerate(duals) if k != model.equality]
         new = point_at(
-            model, moved, level, select(jnp.all(_flat(duals) >= 0), duals, list(point.duals))
+            model, moved, level, select(jnp.all(_flat(signed) >= 0), duals, list(point.duals))
         )
         travelled = jnp.where(go_on(old), extent(moved) / goal.origin, 0)
         on_level = replace(system, linear=replace(system.linear, model=model))
         result = first_result(
-            (failures.contradicts_convexity(system, new, scales), RESULTS.nonconvex),
+            (verdict.contradicts_convexity(system, new, scales), RESULTS.nonconvex),
             (broken & (old.steps > 1), RESULTS.nonfinite),
             (
-                failures.is_unbounded(on_level, scales, moved - start.x, travelled),
+                verdict.is_unbounded(on_level, scales, moved - start.x, travelled),
                 RESULTS.unbounded,
             ),
             (is_global & (old.steps + 1 >= most_steps), RESULTS.stalled),

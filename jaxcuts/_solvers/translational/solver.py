@@ -16,13 +16,16 @@ from ..._core.results import RESULTS, first_result
 from ..._core.solver import check_range, number
 from ..._numerics.box import inside
 from ..._numerics.control import select
-from ..interior import solver as primal_dual
+from ..interior import settings, verdict
 from ..interior.base import AbstractPathSolver
 from ..interior.build import model_of
 from ..interior.certificate import certify, leftover, violations
-from ..interior.direction import indicated
+from ..interior.cold import first_solve
 from ..interior.model import Model, Point, extent
-from ..interior.newton import factorise
+from ..interior.newton import Equations
+from ..interior.solver import PrimalDualCuts
+from ..interior.state import State as PathState
+from ..interior.step import indicated
 from .analysis import CutDiagnostics, analyse
 from .centring import LevelSet, Newton, centre, point_at
 from .third import Path
@@ -39,7 +42,7 @@ _NEAR_CENTRE = 100
 _MOST_GLOBAL_VARIABLES = 100
 
 
-class _Helper(primal_dual.PrimalDualCuts):
+class _Helper(PrimalDualCuts):
     """The primal-dual method, with a level even above a single piece."""
 
     def model(self, problem: Problem, x: Vector) -> Model:
@@ -56,7 +59,7 @@ class State(eqx.Module):
         warm: whether the start came from an earlier solve, so that it can be cut at once.
     """
 
-    path: primal_dual.State
+    path: PathState
     level: Scalar
     fall: Scalar
     range: Scalar
@@ -174,7 +177,7 @@ class TranslationalCuts(AbstractPathSolver[State]):
 
     def step(self, problem: Problem, state: State, running: Bool[Array, ""]) -> State:
         path, model, scales = state.path, state.path.model.on(problem), state.path.scales
-        point = _on_equalities(model, path.point)
+        point = _on_equalities(model, path.point, scales.units)
         if len(scales.allowance) == 0 and problem.smoothing is None:
             return self._cut(model, state, point, running)
         rows = (
@@ -224,20 +227,19 @@ class TranslationalCuts(AbstractPathSolver[State]):
             report = _sufficient_test(model, point.x, report, level, self.diameter)
         # The level always falls, if slowly, until precision runs out.
         at_level = replace(report, objective=level)
-        progress = path.progress.after(at_level, primal_dual.resolution(at_level))
+        progress = path.progress.after(at_level, verdict.resolution(at_level))
         solved = problem.is_solved(report, self.tolerance(report.objective, report.size))
         report = replace(
             report,
             result=first_result(
                 (found.result != RESULTS.max_steps, found.result),
                 (solved, RESULTS.max_steps),
-                (progress.stalled(primal_dual.PATIENCE), RESULTS.stalled),
+                (progress.stalled(settings.PATIENCE), RESULTS.stalled),
             ),
             oracle_calls=path.report.oracle_calls + found.calls,
             newton_steps=path.report.newton_steps + found.steps,
         )
         path = replace(path, point=point, scales=found.scales, progress=progress, report=report)
-        path = replace(path, left=leftover(model, point))
         # Cuts that do not get shallower, with the tether taut, lead to a far optimum.
         fall, depth = state.level - level, (1 - jnp.asarray(self.alpha, dtype)) / (start.x.size + 1)
         steady = fall > (1 - _TAUT * depth) * state.fall
@@ -250,9 +252,11 @@ class TranslationalCuts(AbstractPathSolver[State]):
 
     def finish(self, problem: Problem, state: State, report: Report) -> Report:
         path, model, point = state.path, state.path.model.on(problem), state.path.point
-        damping = jnp.abs(leftover(model, point)) / (primal_dual.FIRST_TRUST * extent(point.x))
-        system = factorise(model, point, damping, jnp.asarray(True))
-        predictor = system.solve(system.pulls(None, None), [None] * len(model.terms), None)
+        damping = jnp.abs(leftover(model, point)) / (settings.FAR * extent(point.x))
+        system = Equations.at(model, point, path.scales.units).factorised(
+            damping, jnp.asarray(True)
+        )
+        predictor = system.solve(system.pulls(None, None), [None] * len(model.terms))
         return self._helper.finish(
             problem, replace(path, active=indicated(system, predictor)), report
         )
@@ -263,12 +267,12 @@ def _level_of(point: Point) -> Scalar:
     return jnp.max(point.pieces + point.variables[0].slack[:, 0])
 
 
-def _on_equalities(model: Model, point: Point) -> Point:
+def _on_equalities(model: Model, point: Point, units: Vector) -> Point:
     """The point moved onto the equalities, if it is clearly off them and the bounds allow it."""
     problem = model.problem
     if problem.equality is None:
         return point
-    step = model.kkt.repair(problem.equality(point.x))
+    step = first_solve(model, point.x, units)[0]
     x = inside(point.x + step, problem.lower, problem.upper)
     moved, _ = model.point(x, lambda k, at: model.terms[k].settle(at, point.variables[k]))
     clear = jnp.max(jnp.abs(step)) > jnp.finfo(x.dtype).eps ** 0.5 * extent(x)

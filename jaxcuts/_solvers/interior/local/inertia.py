@@ -1,15 +1,16 @@
 """Newton's matrix made positive definite, and the way down from a saddle."""
 
-from dataclasses import replace
-
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from ...._core.report import Scalar, Vector
-from ...._numerics.kkt import Factor
+from ...._linalg.kkt import first_definite
+from ...._linalg.solvers import KKTSolver, solver_for
+from .. import settings
 from ..model import Model, Point, beside
-from ..newton import System, factorise
+from ..newton import Equations, System
+from ..proximal import pinning, system_of
 
 #: A shift that is too small grows by this factor, at most so often.
 SHIFT_GROWTH, _MOST_SHIFTS = 8, 60
@@ -25,21 +26,30 @@ def shifted(
     model: Model, point: Point, shift: Scalar, running: Bool[Array, ""]
 ) -> tuple[System, Scalar]:
     """The equations with δ D added to the Hessian, and δ: `shift`, or as much more as they need."""
-    diagonal = metric(point.x)
-    system = factorise(model, point, shift * diagonal, running)
-    rest = system.damping - shift * diagonal
+    equations = Equations.at(model, point, jnp.ones_like(point.x))
+    hessian, roots = equations.hessian, [root for _, root in equations.soft]
+    rest, form = equations.rounding + pinning(model, point.x), solver_for([hessian, *roots])
 
-    def indefinite(carry: tuple[Factor, Scalar, Int[Array, ""]]) -> Bool[Array, ""]:
-        return running & ~carry[0].convex & (carry[2] < _MOST_SHIFTS)
+    def grown(attempt: Array) -> Scalar:
+        return shift * SHIFT_GROWTH ** attempt.astype(shift.dtype)
 
-    def grow(carry: tuple[Factor, Scalar, Array]) -> tuple[Factor, Scalar, Array]:
-        shift = SHIFT_GROWTH * carry[1]
-        parts = system.hessian, system.roots, rest + shift * diagonal, system.rounding
-        return model.kkt.factor(*parts, running), shift, carry[2] + 1
+    def factor(attempt: Array) -> tuple[KKTSolver, Bool[Array, ""]]:
+        diagonal = rest + grown(attempt) * metric(point.x)
+        solver = form.factor(hessian, roots, diagonal, settings.ROUNDING)
+        return solver, solver.is_definite(exactly=True)
 
-    first = system.factor, shift, jnp.zeros((), jnp.int32)
-    factor, shift, _ = lax.while_loop(indefinite, grow, first)
-    return replace(system, factor=factor, damping=rest + shift * diagonal), shift
+    solver, attempt = first_definite(factor, _MOST_SHIFTS, running)
+    damping = grown(attempt) * metric(point.x)
+    kkt = system_of(
+        model,
+        equations.sizes,
+        hessian,
+        rest + damping,
+        [rows for rows, _ in equations.soft],
+        [],
+        solver,
+    )
+    return equations.system(damping, attempt < _MOST_SHIFTS, kkt), grown(attempt)
 
 
 def way_down(system: System, shift: Scalar) -> Vector:
@@ -52,7 +62,7 @@ def way_down(system: System, shift: Scalar) -> Vector:
 
     def advance(carry: tuple[Vector, Vector, Array]) -> tuple[Vector, Vector, Array]:
         force = diagonal * carry[0]
-        move = system.factor.solve(force)
+        move = system.kkt.solver.solve(force)
         scale = lax.rsqrt(diagonal @ move**2)
         return scale * move, scale * force, carry[2] + 1
 

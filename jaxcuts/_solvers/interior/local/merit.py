@@ -8,10 +8,10 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ...._core.report import Scalar, Vector
-from ..direction import bend, lengths, moved_duals
 from ..model import Model, Point, Swept, has_weight, summed
 from ..newton import System
 from ..search import Line, Search, Step
+from ..step import bend, lengths, moved_duals
 from .inertia import metric
 
 #: A step goes this share of the way to the boundary, and is no longer than this in the metric.
@@ -50,11 +50,11 @@ def plan(system: System, barrier: Scalar, force: Vector, noise: Scalar) -> Plan:
     """Newton's step for dual × slack = `barrier`, with a further `force` on x."""
     model, point = system.linear.model, system.linear.point
     pulls, diagonal = system.pulls(barrier, None), metric(point.x)
-    direction = system.solve(pulls, [None] * len(model.terms), None, -force)
+    direction = system.solve(pulls, [None] * len(model.terms), -force)
     step, curve = direction.step, jnp.zeros_like(point.x)
     square = diagonal @ step**2
     if not all(model.structure.straight):
-        curve = system.solve(pulls, bend(system, direction)[0], None, -force).step - step
+        curve = system.solve(pulls, bend(system, direction)[0], -force).step - step
         curve = jnp.where(jnp.all(jnp.isfinite(curve)), curve, 0)
     primal, dual = lengths(model, point, direction, _BOUNDARY_SHARE, equal=False)
     longest = jnp.minimum(primal, _LONGEST * lax.rsqrt(square))

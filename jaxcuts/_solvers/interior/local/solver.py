@@ -30,10 +30,10 @@ from ..base import AbstractPathSolver
 from ..build import model_of
 from ..certificate import Scales, has_negative_weight, leftover, measure, standing
 from ..cold import Survey, exact_point, first_scales, interior_point
-from ..direction import indicated
+from ..face import faces_at, polish
 from ..model import Model, Point, beside, extent
 from ..newton import System
-from ..polish import faces_at, polish
+from ..step import indicated
 from .elastic import Elastic, Prices, ThroughPenalty, own_duals, violations
 from .inertia import shifted, way_down
 from .merit import Merit, Plan, plan
@@ -117,7 +117,7 @@ def _is_stationary(system: System, scales: Scales) -> Bool[Array, ""]:
     model, point, hessian = system.linear.model, system.linear.point, system.hessian
     bent = 0 if hessian is None else jnp.abs(hessian.diagonal()) * jnp.maximum(1, jnp.abs(point.x))
     share = float(jnp.finfo(point.x.dtype).eps) ** (1 / 3)
-    return jnp.all(jnp.abs(leftover(model, point)) <= share * (scales.steep + bent))
+    return jnp.all(jnp.abs(leftover(model, point)) <= share * (scales.sizes.steep + bent))
 
 
 class LocalCuts(AbstractPathSolver[State]):
@@ -138,10 +138,10 @@ class LocalCuts(AbstractPathSolver[State]):
         even: list[Array | None] = [None] * len(model.terms)
         free = exact_point(model, x, even)
         slopes = model.row_slopes(x, free.levels, free.duals)
-        change, sizes = _changes(problem, model, Survey(free, slopes))
+        change, sizes = _changes(problem, model, Survey(free, slopes, jnp.ones_like(x)))
         prices = _PRICE_RISE * change / sizes
         model = model.on(Elastic.of(problem, x, prices))
-        survey = Survey(exact_point(model, x, even), slopes)
+        survey = Survey(exact_point(model, x, even), slopes, jnp.ones_like(x))
         share = _FIRST_GAP if start.duals is None else _WARM_GAP
         barrier = share * change / model.degree(survey.point)
         point = interior_point(model, survey, x, barrier, extent(x))
@@ -207,7 +207,7 @@ class LocalCuts(AbstractPathSolver[State]):
         # A constant that is added to the function must not hide a slope.
         flat = _FLAT * self.relative_tolerance(barrier.dtype) * state.change
         flat = jnp.minimum(flat, self.tolerance(before.objective, before.size))
-        steepness = state.scales.steep @ jnp.maximum(1, jnp.abs(old.x))
+        steepness = state.scales.sizes.steep @ jnp.maximum(1, jnp.abs(old.x))
         least = jnp.maximum(jnp.minimum(barrier, _LEAST_SHIFT * steepness), _LEAST_SHIFT * flat)
         system, shift = shifted(model, old, jnp.maximum(state.shift, least), running)
         scales, constraints = self._measured(state, system)
@@ -239,12 +239,12 @@ class LocalCuts(AbstractPathSolver[State]):
             point=step.point,
             constraints=constraints,
             scales=scales,
-            change=jnp.maximum(state.change, scales.terms @ jnp.abs(old.x)),
+            change=jnp.maximum(state.change, scales.sizes.terms @ jnp.abs(old.x)),
             # A fall far beyond the gap shows that the barrier was too low for this problem's scale.
             barrier=jnp.maximum(barrier, finite(_FALL_SHARE * fall / model.degree(old))),
             shift=finite(following),
             saddle=small & ~convex & (state.shift <= least),
-            active=indicated(system, system.solve(system.pulls(None, None), none, None)),
+            active=indicated(system, system.solve(system.pulls(None, None), none)),
             report=report,
         )
         new, hopeless = self._steered(problem, new, state, centred, tolerance)
@@ -268,7 +268,7 @@ class LocalCuts(AbstractPathSolver[State]):
         """The left side of the first inequality at the top, or inf if another condition fails."""
         model, point = system.linear.model, system.linear.point
         rounding = _SLOPE_UNITS * jnp.finfo(flat.dtype).eps
-        allowed = jnp.maximum(self.relative_tolerance(flat.dtype), rounding) * scales.terms
+        allowed = jnp.maximum(self.relative_tolerance(flat.dtype), rounding) * scales.sizes.terms
         level = jnp.all(jnp.abs(leftover(model, point)) <= allowed + flat / extent(point.x))
         sound = level & convex & planned.whole & ~has_negative_weight(point)
         return jnp.where(sound, model.complementarity(point) + planned.arc.allowed, jnp.inf)
@@ -343,5 +343,7 @@ class LocalCuts(AbstractPathSolver[State]):
         duals, chosen = select(accepted, (exact.duals, found.active), (point.duals, state.active))
         bounds = replace(best.duals, weights=None, inequality=None, equality=None)
         penalty = replace(best, duals=bounds)
-        penalty = completed(model, point, duals, chosen, scales, penalty, jnp.asarray(False))
+        penalty = completed(
+            model, point, duals, chosen, scales, penalty, found.singular, jnp.asarray(False)
+        )
         return replace(best, evidence=ThroughPenalty(penalty.evidence, constraints.prices))

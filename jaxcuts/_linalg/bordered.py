@@ -1,9 +1,9 @@
-"""A sum H + Σ Rᵀ W R + diagonal of sparse matrices, factorised as a band with a dense border.
+"""A sum H + Σ RᵀR + diagonal of sparse matrices, factorised as a band with a dense border.
 
 The sparse parts make the band B. A root S + UᵀV adds the unknowns h = V x and their multipliers y:
 
     [ B   Vᵀ  Pᵀ ] [x]   [f]
-    [ V   0   −I ] [y] = [0]        P = U W S,   G = U W Uᵀ.
+    [ V   0   −I ] [y] = [0]        P = U S,   G = U Uᵀ.
     [ P   −I  G  ] [h]   [0]
 
 A Hessian S + UᵀV does likewise, with P = U / 2 and G = 0. These unknowns and the variables that
@@ -22,11 +22,12 @@ from jax import lax
 from jax.scipy.linalg import block_diag, lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float, Int
 
+from .._numerics.factor import Square
+from .._numerics.null_space import reciprocal
+from .._numerics.slopes import Vector
+from .._numerics.sparse import SparseSlopes
 from .band import BandFactor, factorise_band, windows
-from .factor import Square
 from .ordering import Band, Ordering
-from .slopes import Vector
-from .sparse import SparseSlopes
 
 Scalar = Float[Array, ""]
 Wide = Float[Array, "border size"]
@@ -37,29 +38,6 @@ _BORDER_PASSES = 2
 _EQUILIBRATIONS = 3
 #: An eigenvalue is negative if it is below this many units in the last place of the largest.
 _NEGATIVE_UNITS = 10
-
-
-class Root(NamedTuple):
-    """R, and the diagonal of W unless that is the identity."""
-
-    slopes: SparseSlopes
-    weights: Float[Array, " count"] | None = None
-
-    def weighted(self, rows: Float[Array, " count"]) -> Float[Array, " count"]:
-        return rows if self.weights is None else self.weights * rows
-
-    def times(self, step: Vector) -> Vector:
-        """Rᵀ W R step."""
-        return self.slopes.combined(self.weighted(self.slopes.along(step).ravel()))
-
-    def local(self) -> "Root":
-        return self._replace(slopes=self.slopes.local())
-
-    def diagonal(self) -> Vector:
-        """That of Rᵀ W R."""
-        if self.weights is None:
-            return self.slopes.squares()
-        return self.slopes.transposed().row_squares(self.weights)
 
 
 class _Link(NamedTuple):
@@ -74,25 +52,19 @@ class _Link(NamedTuple):
         return jnp.block([[0 * identity, -identity], [-identity, self.gram]])
 
 
-def _one_over(sizes: Array) -> Array:
-    return jnp.where(sizes > 0, 1 / jnp.where(sizes > 0, sizes, 1), 0)
-
-
-def _root_link(root: Root) -> _Link:
-    assert root.slopes.low_rank is not None
-    left, right = root.slopes.low_rank
-    norms = jnp.sqrt(jnp.sum(left * jax.vmap(root.weighted)(left), axis=1, keepdims=True))
-    left *= _one_over(norms)
-    weighted = jax.vmap(root.weighted)(left)
-    crossed = jax.vmap(root.slopes.local().combined)(weighted)
-    return _Link(right * norms, crossed, jnp.inner(weighted, left))
+def _root_link(root: SparseSlopes) -> _Link:
+    assert root.low_rank is not None
+    left, right = root.low_rank
+    norms = jnp.linalg.norm(left, axis=1, keepdims=True)
+    left *= reciprocal(norms)
+    return _Link(right * norms, jax.vmap(root.local().combined)(left), jnp.inner(left, left))
 
 
 def _hessian_link(hessian: SparseSlopes) -> _Link:
     assert hessian.low_rank is not None
     left, right = hessian.low_rank
     sizes = [jnp.sqrt(jnp.max(jnp.abs(side), axis=1, keepdims=True)) for side in (left, right)]
-    left, right = left * sizes[1] * _one_over(sizes[0]), right * sizes[0] * _one_over(sizes[1])
+    left, right = left * sizes[1] * reciprocal(sizes[0]), right * sizes[0] * reciprocal(sizes[1])
     return _Link(right, left / 2, jnp.zeros((len(left), len(left)), left.dtype))
 
 
@@ -152,15 +124,15 @@ class _Border(eqx.Module):
 
 
 class Bordered(eqx.Module):
-    """The factorised matrix. A variable that is not free gets a zero in every solution."""
+    """The factorised matrix. `inner` is true for the variables that are in the band."""
 
     ordering: Ordering = eqx.field(static=True)
-    inner: Bool[Array, " size"] | None
+    inner: Bool[Array, " size"]
     band: BandFactor
     border: _Border | None = None
 
     def _solve_band(self, target: Vector) -> Vector:
-        target = target if self.inner is None else jnp.where(self.inner, target, 0)
+        target = jnp.where(self.inner, target, 0) if self.ordering.border else target
         return self.ordering.back(self.band.solve(self.ordering.into(target)))
 
     def solve(self, target: Vector) -> Vector:
@@ -176,79 +148,59 @@ class Bordered(eqx.Module):
 
 
 class SparseSum:
-    """H + Σ Rᵀ W R on the free variables. A diagonal is added when it is factorised.
+    """H + Σ RᵀR. A diagonal is added when it is factorised.
 
     Attributes:
-        inner: the free variables that are not in the border, unless that is all of them.
+        inner: the variables that are not in the border.
     """
 
     def __init__(
-        self, size: int, hessian: SparseSlopes | None, roots: Sequence[Root], free: Array | None
+        self, size: int, hessian: SparseSlopes | None, roots: Sequence[SparseSlopes]
     ) -> None:
-        self.hessian, self.roots, self.free = hessian, roots, free
-        self.ordering = Ordering.of(size, hessian, [root.slopes for root in roots])
-        self.inner = free
-        if self.ordering.border:
-            inner = jnp.asarray(~np.isin(np.arange(size), self.ordering.border))
-            self.inner = inner if free is None else inner & free
-        self._bands = [self.ordering.gram(*root) for root in roots]
-        self._curvature = None if hessian is None else self.ordering.symmetric(hessian)
+        self.hessian, self.roots, self.ordering = hessian, roots, Ordering.of(size, hessian, roots)
+        self.inner = jnp.asarray(~np.isin(np.arange(size), self.ordering.border))
+        self._bands = [self.ordering.gram(root) for root in roots]
+        self._bands += [] if hessian is None else [self.ordering.symmetric(hessian)]
 
     @property
     def has_border(self) -> bool:
-        every = [self.hessian, *(root.slopes for root in self.roots)]
-        return any(each is not None and each.rank > 0 for each in every)
+        return any(each is not None and each.rank > 0 for each in (self.hessian, *self.roots))
 
     def sizes(self, diagonal: Vector) -> Vector:
         """The size of the terms on the diagonal of the sparse parts, with `diagonal` added."""
-        entries = [band[0] for band in self._bands]
-        entries += [] if self._curvature is None else [jnp.abs(self._curvature[0])]
-        if not entries:
-            return diagonal
-        return diagonal + self.ordering.back(functools.reduce(jnp.add, entries))
+        entries = functools.reduce(jnp.add, (jnp.abs(band[0]) for band in self._bands))
+        return diagonal + self.ordering.back(entries)
 
-    def band(self, diagonal: Vector, curved: Bool[Array, ""] | bool = True) -> Band:
-        """B, with H only if `curved`."""
+    def _band(self, diagonal: Vector) -> Band:
         count, into = self.ordering.bandwidth + 1, self.ordering.into
         main = (np.arange(count) == 0)[:, None]
         band = sum(self._bands, jnp.where(main, into(diagonal)[None, :], 0))
-        if self._curvature is not None:
-            band += jnp.where(curved, self._curvature, 0)
-        if self.inner is None:
+        if not self.ordering.border:
             return band
         inner = into(self.inner)
         return jnp.where(windows(inner, count) & inner[None, :], band, main.astype(band.dtype))
 
     def factorised(self, diagonal: Vector) -> Bordered:
         """The factors of the sum and `diagonal`."""
-        return self.with_border(factorise_band(self.band(diagonal)), diagonal)
-
-    def with_border(
-        self, band: BandFactor, diagonal: Vector, curved: Bool[Array, ""] | bool = True
-    ) -> Bordered:
-        """The same, given the factors of `band(diagonal, curved)`."""
-        found = Bordered(self.ordering, self.inner, band)
+        found = Bordered(self.ordering, self.inner, factorise_band(self._band(diagonal)))
         if not self.has_border:
             return found
         hessian, places = self.hessian, np.asarray(self.ordering.border, np.int32)
-        links = [_root_link(root) for root in self.roots if root.slopes.rank]
-        if hessian is not None:
-            hessian = hessian.entrywise(lambda entries: jnp.where(curved, entries, 0))
-            links += [_hessian_link(hessian)] if hessian.rank else []
+        links = [_root_link(root) for root in self.roots if root.rank]
+        links += [_hessian_link(hessian)] if hessian is not None and hessian.rank else []
 
         def local_times(step: Vector) -> Vector:
-            total = sum((root.local().times(step) for root in self.roots), diagonal * step)
+            local = (root.local() for root in self.roots)
+            total = sum((root.combined(root.along(step)) for root in local), diagonal * step)
             if hessian is None:
                 return total
             return total + (hessian.local().along(step) + hessian.local().combined(step)) / 2
 
         units = jax.nn.one_hot(places, len(diagonal), dtype=diagonal.dtype)
-        units = units if self.free is None else jnp.where(self.free[None, :], units, 0)
         own = jax.vmap(local_times)(units) if len(places) else units
         rows = jnp.concatenate([side for link in links for side in (link.reads, link.crossed)])
-        pinned, crossed = jnp.diag(1 - jnp.sum(units, axis=1)), jnp.inner(units, rows)
-        rest = block_diag(*(link.corner() for link in links))
-        corner = jnp.block([[jnp.inner(units, own) + pinned, crossed], [crossed.T, rest]])
+        crossed, rest = jnp.inner(units, rows), block_diag(*(link.corner() for link in links))
+        corner = jnp.block([[jnp.inner(units, own), crossed], [crossed.T, rest]])
         coupling = jnp.concatenate([own, rows])
         border = _Border.of(units, coupling, corner, jax.vmap(found._solve_band)(coupling))
-        return Bordered(self.ordering, self.inner, band, border)
+        return Bordered(self.ordering, self.inner, found.band, border)

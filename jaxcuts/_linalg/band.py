@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .control import entry
+from .._numerics.control import entry
+from .._numerics.slopes import Vector
 from .ordering import Band
-from .slopes import Vector
 
 Blocks = Float[Array, "blocks width width"]
 Parts = Float[Array, "blocks width"]

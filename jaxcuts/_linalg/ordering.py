@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .pattern import ABSENT, MOST_PADDING, REMEMBERED, Indices, Pattern, Table
-from .sparse import SparseSlopes
+from .._numerics.pattern import ABSENT, MOST_PADDING, REMEMBERED, Indices, Pattern, Table
+from .._numerics.sparse import SparseSlopes
 
 #: Entry (k, j) is the matrix's entry (j, j + k).
 Band = Float[Array, "diagonals size"]
@@ -103,13 +103,11 @@ class Ordering:
         upper, lower = _triangles(self, matrix.pattern)
         return (upper(matrix.values) + lower(matrix.values)) / 2
 
-    def gram(self, root: SparseSlopes, weights: Float[Array, " count"] | None) -> Band:
-        """The band of Sᵀ diag(weights) S. If S is constant, little is left to do in a loop."""
+    def gram(self, root: SparseSlopes) -> Band:
+        """The band of SᵀS."""
         pattern = root.pattern
         partners, placed = _products(self, pattern)
         columns = pattern.transpose(root.values)
-        if weights is not None:
-            columns *= pattern.transposed.read(weights)
         if isinstance(partners, Table):
             return placed(jnp.sum(columns[:, None, :] * partners(root.values), axis=0))
         terms = [columns[k][None, :] * each(root.values) for k, each in enumerate(partners)]

@@ -14,22 +14,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ..._core.report import Scalar, Vector
+from ..._linalg.kkt import Side
 from ..._numerics.box import inside, sides
 from ..._numerics.control import packed_while_loop, select
+from ..._numerics.null_space import reciprocal
 from ..._numerics.slopes import Rows, Slopes
-from ..._numerics.tied import TiedSystem
 from ..._terms.term import Face, Groups, Mask, spread
+from . import settings
 from .certificate import Scales
-from .model import Levels, Model, Point, Swept, extent, has_weight
-
-_MOST_ROUNDS = 12
-#: A sign that is wrong by more than this many times its size at the iterate comes from a step that
-#: nothing held back. Only the first row in its way is then changed.
-_WILD = 10.0
-#: Newton's method has stopped converging once a step is more than this share of the last.
-_CONTRACTION = 0.5
-#: The rounding error of a difference of two values, in units in their last place.
-_VALUE_UNITS = 2
+from .model import Levels, Model, Point, Swept, has_weight
+from .tied import Tied
 
 
 class Polished(eqx.Module):
@@ -40,6 +34,7 @@ class Polished(eqx.Module):
         length: that of the last Newton step on this guess, relative to x.
         verified: whether Newton's method converged, with every sign right.
         regular: whether besides no sign is about to change, and x is the only solution.
+        singular: whether the face may have a flat direction.
     """
 
     x: Vector
@@ -51,6 +46,7 @@ class Polished(eqx.Module):
     done: Bool[Array, ""]
     verified: Bool[Array, ""]
     regular: Bool[Array, ""]
+    singular: Bool[Array, ""]
 
 
 class Faces(NamedTuple):
@@ -145,7 +141,7 @@ def _tie_errors(model: Model, faces: Faces, arguments: Sequence[PyTree]) -> list
     for k, (term, face) in enumerate(zip(model.terms, faces.faces, strict=True)):
         compares = k < model.kinks or k == model.top
         level = face.level(arguments[k]) if compares else jnp.zeros_like(term.degree)
-        errors.append(_VALUE_UNITS * jnp.finfo(level.dtype).eps * jnp.abs(level))
+        errors.append(2 * jnp.finfo(level.dtype).eps * jnp.abs(level))
     return errors
 
 
@@ -170,6 +166,7 @@ def _round(
 ) -> Polished:
     """One Newton step on the face, and the changes to the guess that it calls for."""
     problem, x, eps = model.problem, old.x, float(jnp.finfo(old.x.dtype).eps)
+    close, doubt = eps**settings.THIRD_DIGITS, eps**settings.HALF_DIGITS
     faces = faces_at(model, point, x, old.duals, old.active)
 
     def on_face(x: Vector) -> tuple[Scalar, list[Rows]]:
@@ -189,23 +186,22 @@ def _round(
     hessian, found = model.jacobian(wanted, x) if unknown or not quadratic else (None, {})
     hessian = model.hessian if quadratic else hessian
     slopes = [found[k] if known is None else known for k, known in enumerate(slopes)]
-    system = TiedSystem.of(
-        model.kkt, hessian, slopes, scales.steep, scales.value, extent(x), running
-    )
-    repair = None if problem.equality is None else model.kkt.repair(problem.equality(x))
+    system = Tied.of(model, scales.sizes, hessian, slopes, running)
     # A constant that is added to the function must not loosen the tests below.
-    size = system.length(x) + jnp.sqrt(
-        jnp.minimum(scales.magnitude + scales.size, jnp.sum(system.metric))
-    )
-    step, multipliers, forces, error = solved = system.solve(slope, ties, repair, size)
+    size = jnp.minimum(scales.magnitude + scales.size, jnp.sum(scales.sizes.metric))
+    size = system.length(x) + jnp.sqrt(size)
+    (step, multipliers, _), left = system.solve(Side(-slope, [-tie for tie in ties]), size, running)
     # Too many rows are held if they contradict each other. The first whose dual runs out must go.
-    run = jnp.where(system.is_inconsistent(solved, size), eps**-0.5, 0).astype(x.dtype)
-    multipliers = [each + run * force for each, force in zip(multipliers, forces, strict=True)]
+    rounding = system.rounding(size)
+    run = jnp.where(left._replace(force=0 * x).within(rounding), 0, 1 / doubt).astype(x.dtype)
+    together = zip(multipliers, system.kkt.ties, left.rises, strict=True)
+    multipliers = [each - run * held.stiffness * unmet for each, held, unmet in together]
     arguments, duals = _predicted(model, faces, x, step, multipliers)
 
     # Each margin is measured against its size at the iterate, where it is positive.
     before, ratios, weighed = model.direct(point.x, point.levels).arguments, [], []
     errors = _tie_errors(model, faces, arguments)
+    steep = jnp.sqrt(jnp.sum(scales.sizes.steep**2 / scales.sizes.metric))
     for k, (face, counted) in enumerate(zip(faces.faces, faces.counted, strict=True)):
         margins, unit = (
             face.margins(arguments[k], duals[k]),
@@ -215,25 +211,28 @@ def _round(
         # A dual that is lost in the rounding of the slope has no sign, however it compares.
         natural = 1
         if k in (model.inequality, model.bounds):
-            natural = spread(system.natural_force(k, scales.steep), margins)
-        least = jnp.where(face.active, eps ** (2 / 3) * natural, spread(errors[k], margins))
+            natural = spread(steep * reciprocal(system.kkt.unit.rises[k]), margins)
+        least = jnp.where(face.active, close**2 * natural, spread(errors[k], margins))
         clear = jnp.where(margins < least, 0, ratios[k])
         weighed.append(jnp.where(spread(counted, margins) | model.structure.curved, clear, jnp.inf))
-    worst, doubt = _least(ratios, x), eps**0.5
+    worst = _least(ratios, x)
     wrong = worst < -doubt
-    limit = jnp.where(worst < -_WILD, worst * (1 - doubt), -doubt)
+    # A step that nothing held back breaks many signs. Only the first row in its way is changed.
+    limit = jnp.where(worst < -1 / settings.SMALL, worst * (1 - doubt), -doubt)
     active = tuple(
         face.active ^ (ratio < limit) for face, ratio in zip(faces.faces, ratios, strict=True)
     )
 
     length = system.length(step) / size
-    converged = (error / size if quadratic else length) <= eps ** (1 / 3)
-    stuck = ~(length < _CONTRACTION * old.length)
+    converged = left.within(jax.tree.map(lambda a: settings.NOISE * a, rounding))
+    converged &= quadratic or length <= close
+    stuck = ~(length < settings.CONTRACTION * old.length)
     moved = exact = x + step
     for k, (each, values) in enumerate(zip(slopes, ties, strict=True)):
         if k != model.top:
             exact = fixed_by(each, values, x, exact)
-    sharp = system.blur(list(map(spread, errors, ties))) <= eps ** (1 / 3) * size
+    blur = list(map(spread, errors, ties))
+    singular = system.is_singular(blur, close / settings.NEGLIGIBLE * size, running & ~wrong)
     return Polished(
         x=jnp.where(wrong, point.x, inside(moved, problem.lower, problem.upper)),
         exact=jnp.clip(exact, *sides(x, problem.lower, problem.upper)),
@@ -241,9 +240,10 @@ def _round(
         active=active,
         length=jnp.where(wrong, jnp.inf, length),
         rounds=old.rounds + 1,
-        done=~wrong & (jnp.where(thorough, length <= eps ** (2 / 3), converged) | stuck),
+        done=~wrong & (jnp.where(thorough, length <= close**2, converged) | stuck),
         verified=~wrong & converged,
-        regular=(_least(weighed, x) > eps ** (1 / 3)) & sharp & ~system.is_singular(),
+        regular=(_least(weighed, x) > close) & ~singular,
+        singular=singular | wrong,
     )
 
 
@@ -262,11 +262,11 @@ def polish(
     """
 
     def go_on(found: Polished) -> Bool[Array, ""]:
-        return wanted & ~found.done & (found.rounds < _MOST_ROUNDS)
+        return wanted & ~found.done & (found.rounds < settings.MOST_ROUNDS)
 
     no: Any = jnp.asarray(False)
     length, rounds = jnp.full_like(point.value, jnp.inf), jnp.zeros((), jnp.int32)
-    first = Polished(point.x, point.x, point.duals, active, length, rounds, no, no, no)
+    first = Polished(point.x, point.x, point.duals, active, length, rounds, no, no, no, ~no)
     return packed_while_loop(
         go_on, lambda old: _round(model, point, scales, thorough, go_on(old), old), first
     )

@@ -1,0 +1,1 @@
+"""The KKT system: its factorisations, and the one refinement loop."""

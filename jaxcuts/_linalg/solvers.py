@@ -1,0 +1,113 @@
+"""Factorisations of K = H + Σ RᵀR + diagonal, as a dense matrix or as a band with a border."""
+
+import abc
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from .._numerics.factor import Square, cho_solve, diagonal_of, upper_factor
+from .._numerics.slopes import DenseSlopes, DiagonalSlopes, Slopes, Vector
+from .._numerics.sparse import SparseSlopes
+from .bordered import Bordered, SparseSum
+
+
+class KKTSolver(eqx.Module):
+    """The factors of K + diag(shift).
+
+    Attributes:
+        shift: what covers the rounding error of K. It is positive.
+        pivots: one for each variable. That of a variable in a border is inf.
+    """
+
+    shift: Vector
+    pivots: Vector
+
+    @classmethod
+    @abc.abstractmethod
+    def factor(
+        cls, hessian: Any, roots: Sequence[Slopes], diagonal: Vector, units: Array | float
+    ) -> "KKTSolver":
+        """Factorise, with a shift of this many units in the last place of K's diagonal."""
+
+    @abc.abstractmethod
+    def solve(self, force: Vector) -> Vector:
+        """The step that balances `force`. It is linear, and JAX can transpose it."""
+
+    def is_definite(self, exactly: bool = False) -> Bool[Array, ""]:
+        """Whether the matrix is positive definite. A border is only looked at if `exactly`."""
+        return jnp.all(self.pivots > 0)
+
+
+def _shift(sizes: Vector, terms: int, units: Array | float) -> Vector:
+    """A variable that nothing depends on gets any positive pivot, and so a step of zero."""
+    share = units * terms**0.25 * float(jnp.finfo(sizes.dtype).eps)
+    return jnp.where(sizes == 0, 1, share * sizes)
+
+
+class Dense(KKTSolver):
+    """Cholesky's factor."""
+
+    upper: Square
+
+    @classmethod
+    def factor(
+        cls, hessian: Slopes | None, roots: Sequence[Slopes], diagonal: Vector, units: Array | float
+    ) -> "Dense":
+        diagonal = sum((r.squares() for r in roots if isinstance(r, DiagonalSlopes)), diagonal)
+        blocks = [root.dense() for root in roots if not isinstance(root, DiagonalSlopes)]
+        parts = [jnp.inner(block, block) for block in blocks]
+        parts += [] if hessian is None else [hessian.dense()]
+        sizes = sum((jnp.abs(diagonal_of(part)) for part in parts), diagonal)
+        shift, identity = _shift(sizes, len(sizes), units), jnp.eye(len(sizes), dtype=sizes.dtype)
+        upper = upper_factor(sum(parts, identity * (diagonal + shift)[None, :]))
+        return cls(shift, diagonal_of(upper) ** 2, upper)
+
+    def solve(self, force: Vector) -> Vector:
+        return cho_solve(self.upper, force)
+
+
+class Banded(KKTSolver):
+    """A band with a dense border, ordered for the patterns of its parts."""
+
+    matrix: Bordered
+
+    @classmethod
+    def factor(
+        cls, hessian: Any, roots: Sequence[Slopes], diagonal: Vector, units: Array | float
+    ) -> "Banded":
+        diagonal = sum((r.squares() for r in roots if isinstance(r, DiagonalSlopes)), diagonal)
+        sparse = [root for root in roots if isinstance(root, SparseSlopes)]
+        total = SparseSum(len(diagonal), hessian, sparse)
+        sizes = total.sizes(diagonal)
+        if total.has_border:
+            whole = functools.reduce(jnp.add, (root.squares() for root in sparse), diagonal)
+            whole += 0 if hessian is None else jnp.abs(hessian.diagonal())
+            sizes = jnp.where(total.inner & (sizes > 0), sizes, whole)
+        shift = _shift(sizes, total.ordering.bandwidth + 1, units)
+        matrix = total.factorised(diagonal + shift)
+        pivots = jnp.where(total.inner, total.ordering.back(matrix.band.pivots), jnp.inf)
+        return cls(shift, pivots, matrix)
+
+    def solve(self, force: Vector) -> Vector:
+        # JAX cannot transpose the loops. Only a derivative of the matrix would read the identity.
+        return lax.custom_linear_solve(
+            lambda step: step, force, lambda _, force: self.matrix.solve(force), symmetric=True
+        )
+
+    def is_definite(self, exactly: bool = False) -> Bool[Array, ""]:
+        if self.matrix.border is None:
+            return super().is_definite()
+        # With a border, the band alone may be indefinite where K is not.
+        sound = jnp.all(jnp.abs(self.pivots) > 0)
+        return sound & ~self.matrix.is_indefinite() if exactly else sound
+
+
+def solver_for(parts: Sequence[Slopes | None]) -> type[KKTSolver]:
+    """The banded solver if the parts of K are sparse, and else the dense one."""
+    dense = any(isinstance(part, DenseSlopes) for part in parts)
+    return Banded if any(isinstance(p, SparseSlopes) for p in parts) and not dense else Dense
