@@ -100,6 +100,15 @@ def without_empty_rows(model: Model, survey: Survey, scales: Scales) -> Model:
     return replace(model, terms=(*model.terms[:k], term, *model.terms[k + 1 :]))
 
 
+def is_contradictory(model: Model, survey: Survey, scales: Scales) -> Bool[Array, ""]:
+    """Whether an affine row that reads no variable is violated. No multiplier of it would drift."""
+    x, rows = survey.point.x, survey.point.rows
+    empty = [(survey.norms(k) == 0) & (model.slopes[k] is not None) for k in model.constraints]
+    return jnp.any(
+        jnp.concatenate([x[:0] > 0, *empty]) & (violations(model, x, rows) > scales.allowance)
+    )
+
+
 def first_solve(model: Model, x: Vector, units: Vector) -> tuple[Vector, Bool[Array, ""]]:
     """The cheapest step onto the equalities, and false if a constant Hessian is not convex on them.
 

@@ -23,6 +23,7 @@ from jaxtyping import Array, Bool, PyTree
 from ..._core.report import Scalar, Vector
 from ..._linalg.kkt import KKT, Side, Soft, Ties, Unknowns
 from ..._numerics.factor import diagonal_of
+from ..._numerics.null_space import reciprocal
 from ..._numerics.slopes import DenseSlopes, Rows, Slopes
 from ..._terms.term import Groups, Scaling, Variables, spread
 from . import settings
@@ -275,8 +276,13 @@ class Equations(NamedTuple):
     rounding: Vector
 
     @classmethod
-    def at(cls, model: Model, point: Point, units: Vector, proximal: bool = False) -> "Equations":
-        """If `proximal`, an inequality may yield to the change of its dual, as equalities do."""
+    def at(
+        cls, model: Model, point: Point, units: Vector, jammed: Array | None = None
+    ) -> "Equations":
+        """Given `jammed`, an inequality may yield to the change of its dual, as equalities do.
+
+        If that is true, one that is violated yields so far that its dual can grow in a long step.
+        """
         linear, x = Linearisation.at(model, point), point.x
         slopes, hessian = model.derivatives(x, linear.sweep, linear.lagrangian)
         scalings, gap = list(linear.scalings), model.complementarity(point)
@@ -293,8 +299,12 @@ class Equations(NamedTuple):
         for k in model.constraints:
             steep += slopes[k].entrywise(jnp.abs).combined(jnp.abs(point.duals[k]))
         sizes = Sizes.at(x, steep, hessian, units)
-        if proximal and (k := model.inequality) is not None:
-            delta = dual_regularisation(model, x) * sizes.compliance(slopes[k])
+        if jammed is not None and (k := model.inequality) is not None:
+            assert point.excess is not None
+            small = jnp.minimum(jnp.max(jnp.abs(x / units)), 1)
+            delta = dual_regularisation(model, x) * small * sizes.compliance(slopes[k])
+            relief = settings.NEGLIGIBLE * jnp.abs(point.excess) * reciprocal(point.duals[k])
+            delta += jnp.where(jammed, relief, 0)
             scalings[k] = scalings[k].regularised(delta)  # pyright: ignore
         soft += [block(k) for k in (model.inequality, model.bounds) if k is not None]
         ties = [] if model.equality is None else [ties_of(model, sizes, slopes[model.equality])]

@@ -24,7 +24,7 @@ from .search import Backtracking, FullStep
 from .start import begin
 from .state import Iterate, State
 from .step import next_trust, predict_and_correct, reach
-from .verdict import WrongSign, judged
+from .verdict import WrongSign, judged, watched_for_ray
 
 
 class PrimalDualCuts(AbstractPathSolver[State]):
@@ -56,22 +56,25 @@ class PrimalDualCuts(AbstractPathSolver[State]):
         result = first_result(
             (jnp.isneginf(report.objective), RESULTS.unbounded),
             (~jnp.isfinite(values + report.infeasibility), RESULTS.nonfinite),
-            ((report.result == RESULTS.nonconvex) | wrong_sign.nonconvex, RESULTS.nonconvex),
+            (report.result != RESULTS.max_steps, report.result),
+            (wrong_sign.nonconvex, RESULTS.nonconvex),
             (wrong_sign.found, RESULTS.stalled),
         )
         zero, active = jnp.zeros((), jnp.int32), tuple(term.no_rows() for term in model.terms)
-        free, size = model.structure.quadratic & report.feasible, extent(point.x)
+        size = extent(point.x)
         return State(
             model=model.on(None),
             origin=extent(x),
             point=point,
             active=active,
             scales=scales,
-            trust=jnp.where(free, size / eps, settings.FAR * size),
+            trust=size * (1 / eps if model.structure.quadratic else settings.FAR),
             length=jnp.ones_like(size),
             best=Iterate(point, active, scales),
             floor=jnp.full_like(size, jnp.inf),
             drift=jnp.zeros_like(size),
+            feasible=report.feasible,
+            ray=jnp.asarray(False),
             broken=zero,
             progress=Progress.start(x.dtype),
             report=replace(report, result=result, oracle_calls=zero + 1),
@@ -79,12 +82,15 @@ class PrimalDualCuts(AbstractPathSolver[State]):
 
     def step(self, problem: Problem, state: State, running: Bool[Array, ""]) -> State:
         model, old = state.model.on(problem), state.point
-        equations = Equations.at(model, old, state.scales.units, proximal=True)
+        jammed = (state.length < settings.SMALL) & ~state.report.feasible
+        equations = Equations.at(model, old, state.scales.units, jammed)
         # Damping in proportion to the slope tames a flat model, and vanishes at the optimum.
         system = equations.factorised(jnp.abs(leftover(model, old)) / state.trust, running)
         scales = measure(self, state.scales, system)
         tolerance = self.tolerance(old.objective, scales.size)
         plan = predict_and_correct(state, system, scales, tolerance, running)
+        if model.structure.quadratic:
+            state, plan = watched_for_ray(state, system, plan, running)
         search = FullStep() if model.structure.quadratic else Backtracking()
         step = search(model, old, plan.line, running)
 
@@ -103,7 +109,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
             point=step.point,
             active=plan.active,
             scales=scales,
-            trust=next_trust(state, plan.line, step, report.feasible),
+            trust=next_trust(state, plan.line, step),
             length=step.length,
             report=report,
         )

@@ -28,6 +28,7 @@ from .cold import (
     first_scales,
     first_solve,
     interior_point,
+    is_contradictory,
     without_empty_rows,
 )
 from .model import Model, Point, extent
@@ -146,5 +147,7 @@ def begin(
             point = select((memory.unfinished | stands) & unchanged, last, point)
             first, unit_step = select(unchanged, memory.sizes, (scales.start, scales.unit_step))
             scales = replace(scales, start=first, unit_step=unit_step)
-    result = first_result((~convex, RESULTS.nonconvex))
+    result = first_result(
+        (is_contradictory(model, survey, scales), RESULTS.infeasible), (~convex, RESULTS.nonconvex)
+    )
     return model, point, scales, replace(standing(model, survey.point, scales), result=result)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from ..._core.evidence import Progress
 from ..._core.report import Report, Scalar
@@ -30,6 +30,8 @@ class State(eqx.Module):
         best: the iterate that last lowered the gap. Rounding can wreck those after it.
         floor: the `acceptable_floor` of an iterate that none since has refuted, or inf.
         drift: the size of the Lagrangian's terms when the multipliers last drifted further.
+        feasible: whether some iterate has met the constraints, with no excuse for its distance.
+        ray: whether some step has been a ray of an exact model. The problem then has no optimum.
         broken: how many steps in a row have had no finite derivative.
     """
 
@@ -43,6 +45,8 @@ class State(eqx.Module):
     best: Iterate
     floor: Scalar
     drift: Scalar
+    feasible: Bool[Array, ""]
+    ray: Bool[Array, ""]
     broken: Int[Array, ""]
     progress: Progress
     report: Report

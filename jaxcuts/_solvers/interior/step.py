@@ -146,9 +146,11 @@ def predict_and_correct(
         model.degree(point),
     )
     known, cautious = residuals(model, point, scales), state.length < settings.SMALL
-    cautious &= not model.structure.quadratic or state.report.feasible
+    cautious &= not (model.structure.quadratic and model.polyhedral) or state.report.feasible
 
-    predictor = system.solve(system.pulls(smoothing, None), known)
+    # Once there is a ray, only a feasible point is sought, so the cost is changed to a bounded one.
+    held = jnp.where(state.ray, -leftover(model, point), 0) if model.constraints else None
+    predictor = system.solve(system.pulls(smoothing, None), known, held)
     primal, dual = lengths(model, point, predictor)
     reached = model.complementarity(point, _moved(point, predictor, primal, dual))
     left = jnp.clip(reached / jnp.where(gap > 0, gap, 1), 0, 1)
@@ -171,7 +173,7 @@ def predict_and_correct(
     products = [change._replace(dual=second_order * change.dual) for change in predictor.changes]
     eps = jnp.finfo(gap.dtype).eps
     accuracy = jnp.fmin(settings.NEGLIGIBLE * gap / scales.magnitude, eps**settings.THIRD_DIGITS)
-    corrector = system.solve(system.pulls(barrier, products), known, None, accuracy, running)
+    corrector = system.solve(system.pulls(barrier, products), known, held, accuracy, running)
     short = jnp.clip(left, settings.CLOSEST, settings.NEGLIGIBLE)
     share = 1 - (short if model.polyhedral else settings.NEGLIGIBLE)
     line = _line(system, corrector, share, gap, settings.CANCELLATION * eps * scales.magnitude)
@@ -236,12 +238,11 @@ def reach(state: State, system: System, plan: Plan, new: Point) -> Scalar:
     return state.scales.next_reach(found, jammed)
 
 
-def next_trust(state: State, line: Line, step: Step, feasible: Bool[Array, ""]) -> Scalar:
-    """The trust radius after a step."""
+def next_trust(state: State, line: Line, step: Step) -> Scalar:
+    """The trust radius after a step. A model that is exact has none."""
     eps, size = float(jnp.finfo(line.x.dtype).eps), extent(step.point.x)
     if state.model.structure.quadratic:
-        # The model is exact, but far out along a ray rounding would hide that none is feasible.
-        return jnp.where(feasible, size / eps, jnp.maximum(state.trust, size))
+        return size / eps
     taken, cut = step.length * jnp.max(jnp.abs(line.x)), step.length < settings.SMALL * line.longest
     # The constraints may have moved x much further than the radius.
     grown = jnp.fmax(state.trust, taken) / settings.SMALL

@@ -64,9 +64,8 @@ def separated(
             bend = jax.jvp(lambda x: differentiated(x, point.levels)[1][0], (x,), (along,))[1]
             terms += jnp.sqrt(jnp.abs(bend)) * jnp.sqrt(jnp.abs(value))
         far = value * reciprocal(eps**settings.HALF_DIGITS * jnp.max(terms * scales.units))
-        far = scales.units * jnp.maximum(
-            far, eps**-settings.THIRD_DIGITS * extent(x / scales.units)
-        )
+        size = extent(x / scales.units)
+        far = scales.units * jnp.clip(far, eps**-settings.THIRD_DIGITS * size, size / eps)
         least = Minorant(x, value, slope).bound(x, problem.lower, problem.upper, far).value
         sizes = jnp.abs(jnp.concatenate([duals[k] for k in model.constraints]))
         return least > sizes @ (settings.SMALL * scales.allowance + data_rounding(model, scales))
@@ -148,17 +147,18 @@ def _recession(model: Model, point: Point, ray: Vector) -> tuple[Array, Array | 
 def is_unbounded(
     system: System, scales: Scales, step: Vector, travelled: Scalar
 ) -> Bool[Array, ""]:
-    """Whether x, which is feasible and has grown by the factor `travelled`, will never stop.
+    """Whether `step` is a ray of descent, along which x grows by the factor `travelled`.
 
-    The objective must fall along `step`, with no constraint in the way. Either it has no curvature
+    The objective must fall along it, with no constraint in the way. Either it has no curvature
     there, or it still falls, as a logarithm does, at a distance that no scaling could explain.
     """
     model, point, hessian = system.linear.model, system.linear.point, system.hessian
     problem, x, eps = model.problem, point.x, float(jnp.finfo(step.dtype).eps)
+    far = max(settings.FAR**2, eps**-settings.RAY_DIGITS)
 
     def test(_: Array) -> Bool[Array, ""]:
         # What x moved across the ray is small beside what it moved along it.
-        blur = settings.NOISE * jnp.maximum(eps, 1 / travelled)
+        blur = max(settings.NOISE / far, settings.CANCELLATION * problem.data_eps)
         ray = step / jnp.max(jnp.abs(step))
         ray = jnp.where(jnp.abs(ray) > blur, ray, 0)
         rate, rows = _recession(model, point, ray)
@@ -172,9 +172,7 @@ def is_unbounded(
         endless &= jnp.all((ray == 0) | jnp.isinf(jnp.where(ray > 0, high, low)))
         if hessian is None:
             return endless
-        noise = jnp.maximum(settings.STRAIGHT * eps, blur**2) * (
-            jnp.abs(ray) @ hessian.magnitudes(ray)
-        )
+        noise = max(settings.STRAIGHT * eps, blur**2) * (jnp.abs(ray) @ hessian.magnitudes(ray))
         straight = ray @ hessian.along(ray) <= noise
         if not model.structure.quadratic:
             # Far from its bend, a function's curvature is lost in rounding.
@@ -186,13 +184,23 @@ def is_unbounded(
 
     # A short step is closing in on a distant optimum.
     striding = jnp.max(jnp.abs(step)) > settings.NEGLIGIBLE * extent(x)
-    far = travelled > max(settings.FAR**2, eps**-settings.RAY_DIGITS)
-    if problem.precision(x.dtype) > eps and hessian is not None:
-        # A Hessian that is singular to the rounding of its data is shifted, which slows x down.
-        far |= (
-            step @ hessian.along(step) <= settings.NOISE * eps * hessian.diagonal() @ step**2
-        ) & (travelled > settings.FAR**2)
-    return only_if(striding & far, test, jnp.asarray(False))
+    # Only a model that is exact can be followed further than x has gone.
+    enough = settings.FAR if model.structure.quadratic else far
+    return only_if(striding & (travelled > enough), test, jnp.asarray(False))
+
+
+def watched_for_ray(
+    state: State, system: System, plan: Plan, running: Bool[Array, ""]
+) -> tuple[State, Plan]:
+    """For an exact model, the state with any ray that the plan shows.
+
+    x follows it only once it is feasible. Far out, rounding would hide that no point is.
+    """
+    line = plan.line
+    travelled = jnp.where(running & ~state.ray, extent(state.point.x + line.x) / state.origin, 0)
+    ray = is_unbounded(system, state.scales, line.x, travelled)
+    line = replace(line, longest=jnp.where(ray & ~state.feasible, 0, line.longest))
+    return replace(state, ray=state.ray | ray), plan._replace(line=line)
 
 
 def resolution(report: Report) -> Scalar:
@@ -219,15 +227,24 @@ def judged(
     broken = jnp.where(plan.broken & ~jnp.isfinite(jnp.sum(derivatives)), state.broken + 1, 0)
     # A step that overshoots a distant optimum also sets out along a falling ray.
     fell = (state.length == plan.line.longest) & (report.objective < state.progress.objective)
-    travelled = jnp.where(running & report.feasible & fell, extent(report.x) / state.origin, 0)
+    excuse = data_rounding(model, scales) * jnp.minimum(state.origin / extent(report.x), 1)
+    violation = violations(model, report.x, state.point.rows)
+    feasible = state.feasible | jnp.all(violation <= scales.allowance + scales.rounding + excuse)
+    unbounded = state.ray & feasible
+    if not model.structure.quadratic:
+        travelled = jnp.where(running & report.feasible & fell, extent(report.x) / state.origin, 0)
+        unbounded = is_unbounded(system, scales, plan.line.x, travelled)
     solved = model.problem.is_solved(report, solver.tolerance(report.objective, report.size))
     wrong_sign = WrongSign.at(state.point)
     nonconvex = ~plan.broken & contradicts_convexity(system, state.point, scales)
     result = first_result(
         (nonconvex | wrong_sign.nonconvex, RESULTS.nonconvex),
         (wrong_sign.found, RESULTS.stalled),
-        (solved, RESULTS.max_steps),  # No failure is reported, and the loop declares success.
-        (is_unbounded(system, scales, plan.line.x, travelled), RESULTS.unbounded),
+        (
+            solved & ~state.ray,
+            RESULTS.max_steps,
+        ),  # No failure is reported, and the loop declares success.
+        (unbounded, RESULTS.unbounded),
         (separated(system, scales, plan.direction, report.infeasibility), RESULTS.infeasible),
         (broken >= settings.PERSISTENCE, RESULTS.nonfinite),
         (progress.stalled(patience), RESULTS.stalled),
@@ -238,6 +255,7 @@ def judged(
         best=select(worse, state.best, state.iterate),
         floor=floor,
         drift=jnp.where(drifted, system.sizes.value, state.drift),
+        feasible=feasible,
         broken=broken,
         progress=progress,
         report=replace(report, result=result),
