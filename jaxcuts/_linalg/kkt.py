@@ -118,6 +118,11 @@ class KKT:
         """The solution by the factors alone. It is linear, and JAX can transpose it."""
         return self._proximal(side)[0]
 
+    def proximal_error(self, found: Unknowns) -> Side:
+        """About the size of that solution's residual, at no cost of a product."""
+        pairs = zip(self.ties, found.multipliers, strict=True)
+        return Side(self.solver.shift * found.step, [finite(a / b.stiffness) for b, a in pairs])
+
     def force(self, found: Unknowns) -> Vector:
         """The left side of the first equation."""
         force = self.diagonal * found.step

@@ -63,7 +63,10 @@ class Dense(KKTSolver):
         parts = [jnp.inner(block, block) for block in blocks]
         parts += [] if hessian is None else [hessian.dense()]
         sizes = sum((jnp.abs(diagonal_of(part)) for part in parts), diagonal)
-        shift, identity = _shift(sizes, len(sizes), units), jnp.eye(len(sizes), dtype=sizes.dtype)
+        shift = _shift(
+            sizes, max((block.shape[1] for block in blocks), default=0) + len(sizes), units
+        )
+        identity = jnp.eye(len(sizes), dtype=sizes.dtype)
         upper = upper_factor(sum(parts, identity * (diagonal + shift)[None, :]))
         return cls(shift, diagonal_of(upper) ** 2, upper)
 

@@ -224,7 +224,7 @@ def _round(
     )
 
     length = system.length(step) / size
-    converged = left.within(jax.tree.map(lambda a: settings.NOISE * a, rounding))
+    converged = left.within(jax.tree.map(lambda a: settings.CANCELLATION * a, rounding))
     converged &= quadratic or length <= close
     stuck = ~(length < settings.CONTRACTION * old.length)
     moved = exact = x + step

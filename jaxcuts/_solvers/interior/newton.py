@@ -18,10 +18,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from ..._core.report import Scalar, Vector
 from ..._linalg.kkt import KKT, Side, Soft, Ties, Unknowns
+from ..._numerics.control import only_if
 from ..._numerics.factor import diagonal_of
 from ..._numerics.null_space import reciprocal
 from ..._numerics.slopes import DenseSlopes, Rows, Slopes
@@ -134,6 +135,7 @@ class System:
         roots: those of the terms but the equalities.
         rounding: the least damping, which is a part of `damping`.
         convex: false if the Hessian had to be shifted by more than rounding explains.
+        sound: false if it needs a further shift, so that the factors are no use.
     """
 
     linear: Linearisation
@@ -144,6 +146,7 @@ class System:
     damping: Vector
     convex: Bool[Array, ""]
     kkt: KKT
+    sound: Bool[Array, ""] | bool = True
 
     @property
     def hessian(self) -> Slopes | None:
@@ -244,16 +247,22 @@ class System:
                 response = scaling.response(pulls[k], rise)
             force += slopes.combined(response * spread(linear.weights[k], response))
         side = Side(-force, rises)
+        found = self.kkt.proximal(side)
         if accuracy is None:
-            return self._direction(self.kkt.proximal(side), pulls, known, shifts)
+            return self._direction(found, pulls, known, shifts)
         accuracy = jnp.maximum(accuracy, jnp.finfo(force.dtype).eps)
         # Down a valley the whole side may be small beside its terms, and must still be solved for.
         natural = jnp.sqrt(sizes.value)
         most = jnp.minimum(accuracy * natural, self.kkt.length(side) / settings.FAR)
         rounded = jnp.maximum(most, settings.ROUNDING * model.problem.data_eps * natural)
         tolerance = Side(self.kkt.natural(most).force, self.kkt.natural(rounded).rises)
-        found, left = self.kkt.solve(side, tolerance, settings.MOST_PASSES, jnp.asarray(running))
-        resolved = jnp.all(jnp.abs(left.force) <= tolerance.force)
+
+        def refined(_: tuple) -> tuple[Unknowns, Bool[Array, ""]]:
+            found, left = self.kkt.solve(side, tolerance, settings.MOST_PASSES, rough)
+            return found, jnp.all(settings.SMALL * jnp.abs(left.force) <= tolerance.force)
+
+        rough = running & ~self.kkt.proximal_error(found).within(tolerance)
+        found, resolved = only_if(rough, refined, (found, jnp.asarray(True)))
         return self._direction(found, pulls, known, shifts)._replace(resolved=resolved)
 
 
@@ -328,9 +337,11 @@ class Equations(NamedTuple):
             self.linear, self.slopes, roots, self.sizes, self.rounding, damping, convex, kkt
         )
 
-    def factorised(self, damping: Vector, running: Bool[Array, ""]) -> System:
-        """Those of a convex problem."""
+    def factorised(
+        self, damping: Vector, running: Bool[Array, ""], shifts: Int[Array, ""] | None = None
+    ) -> System:
+        """Those of a convex problem. `shifts` is as in `regularised`."""
         model, parts = self.linear.model, (self.sizes, self.hessian, self.soft, self.ties)
-        kkt, shift = regularised(model, *parts, damping + self.rounding, running)
+        kkt, shift, sound = regularised(model, *parts, damping + self.rounding, running, shifts)
         limit = model.problem.precision(shift.dtype) ** settings.NONCONVEX_DIGITS
-        return self.system(damping, shift <= limit, kkt)
+        return replace(self.system(damping, shift <= limit, kkt), sound=sound)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from ..._core.report import Scalar, Vector
 from ..._linalg.kkt import KKT, Side, Soft, Ties, first_definite
@@ -57,6 +57,7 @@ class Regularised(NamedTuple):
 
     kkt: KKT
     shift: Scalar
+    sound: Bool[Array, ""] | bool
 
 
 def regularised(
@@ -67,11 +68,14 @@ def regularised(
     ties: Sequence[Ties],
     damping: Vector,
     running: Bool[Array, ""],
+    attempt: Int[Array, ""] | None = None,
 ) -> Regularised:
     """The system of a convex problem, with the least shift of its Hessian that makes it definite.
 
     Rounded data can make a singular Hessian indefinite, or leave it a trace of curvature that puts
     the optimum far off. Either gets a shift beyond that rounding. `soft` has each block's root.
+
+    Given the number of an `attempt`, only that shift is tried, and the result may not be `sound`.
     """
     eps, data_eps = float(jnp.finfo(damping.dtype).eps), model.problem.data_eps
     roots = [root for _, root in soft] + [each.root() for each in ties]
@@ -95,8 +99,10 @@ def regularised(
             sound &= ~(step @ force < trace)
         return solver, sound
 
-    solver, attempt = first_definite(factor, settings.MOST_SHIFTS, running)
+    if attempt is None:
+        (solver, attempt), sound = first_definite(factor, settings.MOST_SHIFTS, running), True
+    else:
+        solver, sound = factor(attempt)
     blocks, diagonal = [rows for rows, _ in soft], diagonal + shift(attempt) * natural
-    return Regularised(
-        system_of(model, sizes, hessian, diagonal, blocks, ties, solver), shift(attempt)
-    )
+    kkt = system_of(model, sizes, hessian, diagonal, blocks, ties, solver)
+    return Regularised(kkt, shift(attempt), sound)

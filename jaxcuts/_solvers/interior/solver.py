@@ -75,6 +75,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
             drift=jnp.zeros_like(size),
             feasible=report.feasible,
             ray=jnp.asarray(False),
+            shifts=zero,
             broken=zero,
             progress=Progress.start(x.dtype),
             report=replace(report, result=result, oracle_calls=zero + 1),
@@ -82,16 +83,18 @@ class PrimalDualCuts(AbstractPathSolver[State]):
 
     def step(self, problem: Problem, state: State, running: Bool[Array, ""]) -> State:
         model, old = state.model.on(problem), state.point
+        exact = model.structure.quadratic
         jammed = (state.length < settings.SMALL) & ~state.report.feasible
         equations = Equations.at(model, old, state.scales.units, jammed)
         # Damping in proportion to the slope tames a flat model, and vanishes at the optimum.
-        system = equations.factorised(jnp.abs(leftover(model, old)) / state.trust, running)
+        damping = jnp.abs(leftover(model, old)) / state.trust
+        system = equations.factorised(damping, running, state.shifts if exact else None)
         scales = measure(self, state.scales, system)
         tolerance = self.tolerance(old.objective, scales.size)
         plan = predict_and_correct(state, system, scales, tolerance, running)
-        if model.structure.quadratic:
+        if exact:
             state, plan = watched_for_ray(state, system, plan, running)
-        search = FullStep() if model.structure.quadratic else Backtracking()
+        search = FullStep() if exact else Backtracking()
         step = search(model, old, plan.line, running)
 
         scales = replace(scales, reach=reach(state, system, plan, step.point))
@@ -111,6 +114,7 @@ class PrimalDualCuts(AbstractPathSolver[State]):
             scales=scales,
             trust=next_trust(state, plan.line, step),
             length=step.length,
+            shifts=jnp.where(system.sound, state.shifts, state.shifts + 1),
             report=report,
         )
         return judged(self, new, system, plan, running)

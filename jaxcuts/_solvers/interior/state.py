@@ -32,6 +32,7 @@ class State(eqx.Module):
         drift: the size of the Lagrangian's terms when the multipliers last drifted further.
         feasible: whether some iterate has met the constraints, with no excuse for its distance.
         ray: whether some step has been a ray of an exact model. The problem then has no optimum.
+        shifts: how often a constant Hessian has had to be shifted further. Each time costs a step.
         broken: how many steps in a row have had no finite derivative.
     """
 
@@ -47,6 +48,7 @@ class State(eqx.Module):
     drift: Scalar
     feasible: Bool[Array, ""]
     ray: Bool[Array, ""]
+    shifts: Int[Array, ""]
     broken: Int[Array, ""]
     progress: Progress
     report: Report

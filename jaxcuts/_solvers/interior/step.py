@@ -178,6 +178,7 @@ def predict_and_correct(
     share = 1 - (short if model.polyhedral else settings.NEGLIGIBLE)
     line = _line(system, corrector, share, gap, settings.CANCELLATION * eps * scales.magnitude)
     broken = ~jnp.isfinite(jnp.max(jnp.abs(line.x)) + line.longest + line.allowed)
+    broken |= jnp.logical_not(system.sound)
     line = select(broken, _aside(point, line), line)
     return Plan(line, indicated(system, predictor), corrector, broken)
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 
 from ..._core.report import Scalar, Vector
 from ..._linalg.kkt import KKT, Side, Unknowns
+from ..._numerics.control import only_if
 from ..._numerics.null_space import noise
 from ..._numerics.slopes import Rows, Slopes
 from . import settings
@@ -47,7 +48,7 @@ class Tied:
         eps = float(jnp.finfo(sizes.value.dtype).eps)
         floor = eps**settings.MOST_DIGITS * sizes.metric
         diagonal = floor + jnp.where(singular, eps**settings.HALF_DIGITS * sizes.metric, 0)
-        kkt, shift = regularised(model, sizes, hessian, [], ties, diagonal, running)
+        kkt, shift, _ = regularised(model, sizes, hessian, [], ties, diagonal, running)
         solver = replace(kkt.solver, shift=kkt.solver.shift + floor)
         kkt = replace(kkt, diagonal=kkt.diagonal - floor, solver=solver)
         return cls(model, sizes, kkt, shift > 0)
@@ -58,10 +59,10 @@ class Tied:
 
     def rounding(self, length: Scalar) -> Side:
         """Their rounding error. The equalities may contradict each other by that of their data."""
-        side = self.kkt.natural(settings.CANCELLATION * jnp.finfo(length.dtype).eps * length)
+        side = self.kkt.natural(settings.NOISE * jnp.finfo(length.dtype).eps * length)
         if (k := self.model.equality) is not None:
-            precision = self.model.problem.precision(length.dtype)
-            side.rises[k] *= precision / float(jnp.finfo(length.dtype).eps)
+            rounded = settings.CANCELLATION * self.model.problem.data_eps * length
+            side.rises[k] += rounded * self.kkt.unit.rises[k]
         return side
 
     def solve(self, side: Side, length: Scalar, wanted: Bool[Array, ""]) -> tuple[Unknowns, Side]:
@@ -77,21 +78,19 @@ class Tied:
         """
         metric, solver = self.sizes.metric, self.kkt.solver
         known = solver.solve(force := jnp.sqrt(metric) * noise(metric.shape, metric.dtype))
-        weak = ~(solver.shift @ known**2 < settings.NEGLIGIBLE**2 * (force @ known))
-        known *= length / self.length(known)
-        rises = [
-            ties.slopes.along(known)
-            + jnp.where(ties.stiffness > 0, error, 0) * noise(ties.stiffness.shape, metric.dtype)
-            for ties, error in zip(self.kkt.ties, errors, strict=True)
-        ]
-        force = jnp.zeros_like(known) if self.kkt.hessian is None else self.kkt.hessian.along(known)
-        tolerance = self.kkt.natural(settings.CANCELLATION * jnp.finfo(length.dtype).eps * length)
-        found, _ = self.kkt.solve(
-            Side(force, rises), tolerance, settings.MOST_PASSES, wanted & weak
-        )
-        return self.shifted | weak & ~(
-            self.length(found.step - known) <= settings.NEGLIGIBLE * length
-        )
+        weak = wanted & ~(solver.shift @ known**2 < settings.NEGLIGIBLE**2 * (force @ known))
+
+        def is_lost(_: Array) -> Bool[Array, ""]:
+            step, rises = known * (length / self.length(known)), []
+            for (slopes, stiffness), error in zip(self.kkt.ties, errors, strict=True):
+                error = jnp.where(stiffness > 0, error, 0) * noise(stiffness.shape, step.dtype)
+                rises.append(slopes.along(step) + error)
+            force = 0 * step if self.kkt.hessian is None else self.kkt.hessian.along(step)
+            tolerance = self.kkt.natural(settings.CANCELLATION * jnp.finfo(step.dtype).eps * length)
+            found, _ = self.kkt.solve(Side(force, rises), tolerance, settings.MOST_PASSES, weak)
+            return ~(self.length(found.step - step) <= settings.NEGLIGIBLE * length)
+
+        return self.shifted | only_if(weak, is_lost, jnp.asarray(False))
 
     def least_squares(self, side: Side, singular: Bool[Array, ""]) -> Unknowns:
         """The solution for the nearest side that has one. If `singular`, there must be damping."""

@@ -252,12 +252,15 @@ class LocalCuts(AbstractPathSolver[State]):
         gained |= fall > noise
         progress = state.progress.after_gap(report.residual, gained=gained)  # pyright: ignore
         away = runs_away(scales.start - report.objective, scales.unit_step)
-        away |= runs_away(extent(old.x), state.origin) & (report.objective < before.objective)
+        far = runs_away(extent(old.x), state.origin)
+        away |= far & (report.objective < before.objective)
         result = first_result(
             (problem.is_solved(report, tolerance), RESULTS.max_steps),
             (~jnp.isfinite(decrement), RESULTS.nonfinite),
             (away & report.feasible, RESULTS.unbounded),
             (hopeless & _is_stationary(system, scales), RESULTS.locally_infeasible),
+            # On a level ray the barrier alone would carry x on until it overflows.
+            (far & report.feasible, RESULTS.stalled),
             (has_negative_weight(step.point) | progress.stalled(_PATIENCE), RESULTS.stalled),
         )
         return replace(new, progress=progress, report=replace(report, result=result))
