@@ -17,7 +17,7 @@ from .precision import loaded
 from .problem import Problem
 from .report import AbstractImplicit, Duals, Scalar, Vector
 from .results import RESULTS, is_any
-from .sensitivity import solution_tangent
+from .sensitivity import LocalRows
 from .solver import AbstractSolver
 
 T = TypeVar("T")
@@ -57,9 +57,6 @@ def _(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
         changed = dict(zip(places, data, strict=True))
         return loaded(structure.unflatten([changed.get(k, leaf) for k, leaf in enumerate(leaves)]))
 
-    def local_of(data: list[Array]) -> Problem:
-        return solver.local_problem(problem_of(data), report)
-
     def along(tangent: Callable[..., T], *more: PyTree) -> T:
         """`tangent(data, data_dot, *more)`, as one instance's work.
 
@@ -74,29 +71,20 @@ def _(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
 
         return as_instance(masked, data_dot, *more, linear=True)
 
-    implicit = report.evidence if isinstance(report.evidence, AbstractImplicit) else None
-
-    def answer(data: list[Array]) -> tuple[Vector, Duals]:
-        assert implicit is not None
-        return implicit.answer(problem_of(data), implicit.state(problem_of(data)))
-
-    def lagrangian_near(data: list[Array]) -> Callable[[list[Array]], Scalar]:
-        """The Lagrangian as a function of the data, with the answer for `data` held."""
-        if implicit is None:
-            return lambda data: local_of(data).lagrangian(report.x, report.duals)
-        state, lagrangian = implicit.state(problem_of(data)), implicit.lagrangian
-        state = state if options.differentiate == "all" else lax.stop_gradient(state)
-        return lambda data: lagrangian(problem_of(data), state)
+    implicit = report.evidence
+    if not isinstance(implicit, AbstractImplicit):
+        implicit = LocalRows(solver, lax.stop_gradient(report))
 
     def linearised(data: list[Array], data_dot: list[Array]) -> tuple[Vector, Duals]:
-        if implicit is not None:
-            return jax.jvp(answer, (data,), (data_dot,))[1]
-        floor = solver.tolerance(report.objective, report.size)
-        resolution = solver.resolution(report.x.dtype)
-        return solution_tangent(local_of, data, data_dot, report, floor, resolution)
+        def answer(data: list[Array]) -> tuple[Vector, Duals]:
+            return implicit.answer(problem_of(data), implicit.state(problem_of(data)))
+
+        return jax.jvp(answer, (data,), (data_dot,))[1]
 
     def envelope(data: list[Array], data_dot: list[Array], x_dot: Vector | None) -> Scalar:
-        x, dot = report.x, jax.jvp(lagrangian_near(data), (data,), (data_dot,))[1]
+        moves = options.differentiate == "all"
+        x, state = report.x, implicit.state(problem_of(data if moves else lax.stop_gradient(data)))
+        _, dot = jax.jvp(lambda d: implicit.lagrangian(problem_of(d), state), (data,), (data_dot,))
         if problem.smoothing is None:
             return dot
         # A centre is not a minimum, so the envelope theorem does not hold there.

@@ -5,14 +5,13 @@ pieces of a group stay level with each other while their weights keep their sum.
 centre no row is active: each one gives way, with the stiffness dual² / smoothing.
 """
 
-import itertools
-from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jax.flatten_util import ravel_pytree
 
 from .._numerics.box import pinned
 from .._numerics.control import finite
@@ -21,6 +20,8 @@ from .._trace.derivatives import jacobian
 from .linearised import keep, solve_linearised, stack, weighted
 from .problem import Problem
 from .report import Duals, Report, Scalar, Vector
+from .rooted import Linear, Rooted
+from .solver import AbstractSolver
 
 
 class Sampled(Problem):
@@ -90,52 +91,53 @@ def _matrices(problem: Problem, report: Report) -> tuple[Square, Duals]:
     return hessian, slopes
 
 
-def solution_tangent(
-    local_of: Callable[[PyTree], Problem],
-    data: PyTree,
-    data_dot: PyTree,
-    report: Report,
-    tolerance: Scalar,
-    resolution: float | Scalar,
-) -> tuple[Vector, Duals]:
-    """The tangents of `report.x` and `report.duals` as the data of the local problem move.
+class LocalRows(Rooted):
+    """The answer of any solver, on the rows of its `local_problem`.
 
-    Where the conditions leave them open, the answer is the one of least scaled norm.
+    Where the conditions leave x or the duals open, they move by the least scaled norm.
     """
-    x, duals, problem = report.x, report.duals, local_of(data)
-    steepness = None
-    if isinstance(problem, Sampled):
-        tolerance, resolution, steepness = problem.error, problem.resolution, problem.steepness
 
-    def conditions(data: PyTree) -> tuple[Vector, Duals, Scalar | None]:
-        problem = local_of(data)
-        return problem.gradient(x, duals), _rows(problem, x, duals), problem.smoothing
+    solver: AbstractSolver
+    report: Report
 
-    _, (gradient_dot, rows_dot, smoothing_dot) = jax.jvp(conditions, (data,), (data_dot,))
-    active = _active_rows(problem, report)
-    matrices = jax.jit(lambda: _matrices(problem, report), inline=True)
-    force, soft = -gradient_dot, None
-    if problem.smoothing is not None:
-        stiffness = _stiffness(problem, report)
-        # More smoothing widens a row's slack, just as raising the row would.
-        pushed = jax.tree.map(
-            lambda row, dual: row + smoothing_dot / jnp.where(dual > 0, dual, 1), rows_dot, duals
-        )
-        soft = (
-            stiffness,
-            weighted(problem, stiffness, matrices()[1]),
-            weighted(problem, stiffness, pushed),
-        )
-        for weight, block, push in zip(*map(jax.tree.leaves, soft), strict=True):
-            force = force - (weight * push) @ block
+    def _local(self, problem: Problem, state: tuple[Vector, Duals]) -> tuple[Problem, Report]:
+        report = replace(self.report, x=state[0], duals=state[1])
+        return self.solver.local_problem(problem, report), report
 
-    target = jnp.concatenate([force, -stack(weighted(problem, active, rows_dot), x[:0])])
-    found = solve_linearised(problem, active, matrices, target, tolerance, resolution, steepness)
-    blocks, structure = jax.tree.flatten(duals)
-    x_dot, *parts, _ = jnp.split(found, list(itertools.accumulate(map(len, [x, *blocks]))))
-    duals_dot = structure.unflatten(parts)
-    if soft is not None:
-        duals_dot = jax.tree.map(
-            lambda dot, weight, block, push: dot + weight * (block @ x_dot + push), duals_dot, *soft
-        )
-    return x_dot, duals_dot
+    def known(self) -> tuple[Vector, Duals]:
+        return self.report.x, self.report.duals
+
+    def residual(self, problem: Problem, state: tuple[Vector, Duals]) -> tuple[Vector, Duals]:
+        (x, duals), (local, _) = state, self._local(problem, state)
+        rows = _rows(local, x, duals)
+        if (smoothing := local.smoothing) is not None:
+            # More smoothing widens a row's slack, just as raising the row would.
+            soft = _stiffness(local, replace(self.report, x=x, duals=duals))
+            widen = lambda row, dual, on: row + smoothing / jnp.where(on > 0, dual, jnp.inf)  # noqa: E731
+            rows = jax.tree.map(widen, rows, duals, soft)
+        return local.gradient(x, duals), rows
+
+    def solve(self, problem: Problem, state: Any, linear: Linear, target: Vector) -> Vector:
+        (local, report), (force, rises) = self._local(problem, state), self.unflattened(target)
+        tolerance = self.solver.tolerance(report.objective, report.size)
+        accuracy: tuple = tolerance, self.solver.resolution(target.dtype)
+        if isinstance(local, Sampled):
+            accuracy = local.error, local.resolution, local.steepness
+        active, soft = _active_rows(local, report), None
+        matrices = jax.jit(lambda: _matrices(local, report), inline=True)
+        if local.smoothing is not None:
+            stiffness = _stiffness(local, report)
+            soft = stiffness, *(weighted(local, stiffness, a) for a in (matrices()[1], rises))
+            for weight, block, rise in zip(*map(jax.tree.leaves, soft), strict=True):
+                force += (weight * rise) @ block
+        target = jnp.concatenate([force, stack(weighted(local, active, rises), force[:0])])
+        x, duals = self.unflattened(solve_linearised(local, active, matrices, target, *accuracy))
+        if soft is not None:
+            duals = jax.tree.map(lambda a, w, block, rise: a + w * (block @ x - rise), duals, *soft)
+        return ravel_pytree((x, duals))[0]
+
+    def answer(self, problem: Problem, state: tuple[Vector, Duals]) -> tuple[Vector, Duals]:
+        return state
+
+    def lagrangian(self, problem: Problem, state: tuple[Vector, Duals]) -> Scalar:
+        return self._local(problem, state)[0].lagrangian(*state)

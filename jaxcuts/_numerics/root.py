@@ -7,15 +7,15 @@ import jax
 from jaxtyping import Array, PyTree
 
 Residual = Callable[[PyTree, Array], Array]
-Solve = Callable[[PyTree, Callable[[Array], Array], Array], Array]
+Solve = Callable[[PyTree, Array, Callable[[Array], Array], Array], Array]
 
 
 @eqx.filter_custom_jvp
 def known_root(data: PyTree, root: Array, *, residual: Residual, solve: Solve) -> Array:
     """`root`, with the derivatives in `data` that keep `residual(data, root)` at zero.
 
-    `solve(data, linear, target)` inverts the residual's derivative in the root. Neither function
-    may close over an array. `lax.custom_root` would do, but it cannot be part of an instance.
+    `solve(data, root, linear, target)` inverts the residual's derivative in the root. Neither
+    function may close over an array. `lax.custom_root` cannot be part of an instance.
     """
     return root
 
@@ -32,4 +32,4 @@ def _(primals: tuple, tangents: tuple, *, residual: Residual, solve: Solve) -> t
         # Inside `shard_map`, what `jax.linearize` keeps would make the solve's types vary.
         return jax.jvp(lambda root: residual(data, root), (root,), (move,))[1]
 
-    return root, -solve(data, linear, change)
+    return root, -solve(data, root, linear, change)

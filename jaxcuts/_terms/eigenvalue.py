@@ -140,7 +140,9 @@ def _riccati(data: tuple[Matrices, Mask, Matrices], rotation: Matrices) -> Matri
     return jnp.where(within, rotation, image - times(rotation, jnp.where(within, image, 0)))
 
 
-def _sylvester(data: tuple[Matrices, Mask, Matrices], linear: Any, target: Matrices) -> Matrices:
+def _sylvester(
+    data: tuple[Matrices, Mask, Matrices], _: Matrices, linear: Any, target: Matrices
+) -> Matrices:
     """Where the matrices are diagonal, the derivative of `_riccati` is entrywise."""
 
     def divide(_: Any, target: Matrices) -> Matrices:

@@ -1,7 +1,5 @@
 """The answer as an implicit function of the problem: on its active set, or at a smoothed centre."""
 
-import abc
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,11 +12,11 @@ from jaxtyping import Array, Bool, PyTree
 
 from ..._core.instance import as_instance
 from ..._core.problem import Problem
-from ..._core.report import AbstractImplicit, AbstractInverse, Duals, Scalar, Vector
+from ..._core.report import AbstractInverse, Duals, Scalar, Vector
+from ..._core.rooted import Linear, Rooted
 from ..._linalg.kkt import Side
 from ..._numerics.box import inside
 from ..._numerics.control import finite, gated, motion, only_if, select
-from ..._numerics.root import known_root
 from ..._numerics.slopes import Rows
 from ..._terms.bounds import Bounds
 from ..._terms.term import Variables
@@ -31,38 +29,6 @@ from .scale import Sizes
 from .tied import Tied
 
 
-class _Rooted(AbstractImplicit):
-    """An answer whose unknowns are a root.
-
-    They are one vector, because the transpose needs all of it to be linear, and a part may be zero.
-    """
-
-    @abc.abstractmethod
-    def known(self) -> PyTree:
-        """The unknowns at the answer."""
-
-    @abc.abstractmethod
-    def residual(self, problem: Problem, state: PyTree) -> PyTree:
-        """What is zero there, shaped like the unknowns."""
-
-    @abc.abstractmethod
-    def solve(self, problem: Problem, linear: Callable[[Vector], Vector], target: Vector) -> Vector:
-        """The inverse of the residual's derivative."""
-
-    def root(self, problem: Problem) -> Any:
-        flat, unravel = ravel_pytree(self.known())
-        return unravel(known_root((self, problem), flat, residual=_residual, solve=_solve))
-
-
-def _residual(data: tuple[_Rooted, Problem], flat: Vector) -> Vector:
-    unravel = ravel_pytree(data[0].known())[1]
-    return ravel_pytree(data[0].residual(data[1], unravel(flat)))[0]
-
-
-def _solve(data: tuple[_Rooted, Problem], linear: Callable, target: Vector) -> Vector:
-    return data[0].solve(data[1], linear, target)
-
-
 class Unknowns(NamedTuple):
     """x, the multipliers of each face's ties, and those of the bounds."""
 
@@ -71,7 +37,7 @@ class Unknowns(NamedTuple):
     rows: Duals
 
 
-class ActiveSet(_Rooted):
+class ActiveSet(Rooted):
     """On its faces the problem is smooth, and the answer is where its Lagrangian is stationary.
 
     Attributes:
@@ -115,7 +81,7 @@ class ActiveSet(_Rooted):
         hessian = None if self.model.structure.affine and self.model.polyhedral else hessian
         model, running = self.model.on(problem), jnp.asarray(True)
         system = Tied.of(model, self.sizes, hessian, ties, running, self.singular)
-        force, *rises = jax.tree.leaves(ravel_pytree(self.known())[1](target))
+        force, *rises = jax.tree.leaves(self.unflattened(target))
         rises = [
             jnp.where(t.stiffness > 0, r, 0) for t, r in zip(system.kkt.ties, rises, strict=True)
         ]
@@ -139,14 +105,11 @@ class ActiveSet(_Rooted):
     def residual(self, problem: Problem, state: Unknowns) -> Unknowns:
         return jax.grad(self.lagrangian, 1)(problem, state)
 
-    def solve(self, problem: Problem, linear: Callable[[Vector], Vector], target: Vector) -> Vector:
+    def solve(self, problem: Problem, state: Any, linear: Linear, target: Vector) -> Vector:
         def invert(_: Any, target: Vector) -> Vector:
             return as_instance(lambda target: self._inverted(problem, target), target)
 
         return lax.custom_linear_solve(linear, target, invert, symmetric=True)
-
-    def state(self, problem: Problem) -> Unknowns:
-        return self.root(problem)
 
     def term_duals(self, problem: Problem, state: Unknowns) -> tuple[Array, ...]:
         """Those of every term but the bounds."""
@@ -168,7 +131,7 @@ class _Iterate(NamedTuple):
     variables: tuple[Variables, ...]
 
 
-class Centre(_Rooted):
+class Centre(Rooted):
     """A smoothed centre is where Newton's step is zero, whichever matrix that step is taken with.
 
     The step's own derivative is minus the identity, or near it, so few Krylov steps invert it.
@@ -230,10 +193,10 @@ class Centre(_Rooted):
         moved = _Iterate(point.x + direction.step, tuple(variables))
         return jax.tree.map(jnp.subtract, moved, state)
 
-    def solve(self, problem: Problem, linear: Callable[[Vector], Vector], target: Vector) -> Vector:
+    def solve(self, problem: Problem, state: Any, linear: Linear, target: Vector) -> Vector:
         tolerance = float(jnp.finfo(target.dtype).eps) ** settings.MOST_DIGITS
 
-        def krylov(product: Callable[[Vector], Vector], side: Vector) -> Vector:
+        def krylov(product: Linear, side: Vector) -> Vector:
             return gmres(
                 product,
                 side,
@@ -247,7 +210,7 @@ class Centre(_Rooted):
 
     def state(self, problem: Problem) -> tuple[_Iterate, Unknowns]:
         # With no smoothing the centre's equations are singular, and their NaN must reach nothing.
-        return self.root(gated(self.smoothed, problem)), self.exact.state(problem)
+        return super().state(gated(self.smoothed, problem)), self.exact.state(problem)
 
     def answer(self, problem: Problem, state: tuple[_Iterate, Unknowns]) -> tuple[Vector, Duals]:
         model, point = self._point(problem, state[0])

@@ -26,7 +26,8 @@ def equilibrated(model: Model, x: Vector) -> Vector:
     if not squared:
         return squares
     for _ in range(settings.EQUILIBRATIONS):
-        squares = reciprocal(sum(a.combined(reciprocal(a.along(squares))) for a in squared))
+        columns = [a.combined(reciprocal(a.along(squares))) for a in squared]
+        squares = reciprocal(sum(columns[1:], columns[0]))
     units = jnp.where(squares > 0, jnp.sqrt(squares / geometric_mean(squares, squares > 0)), 1)
     return jnp.clip(units, 1 / settings.WIDEST_UNITS, settings.WIDEST_UNITS)
 

@@ -77,7 +77,8 @@ class Tied:
         The step is taken along the weakest direction, and is then solved for from its own forces.
         """
         metric, solver = self.sizes.metric, self.kkt.solver
-        known = solver.solve(force := jnp.sqrt(metric) * noise(metric.shape, metric.dtype))
+        force = jnp.sqrt(metric) * noise(metric.shape, metric.dtype)
+        known = solver.solve(force)
         weak = wanted & ~(solver.shift @ known**2 < settings.NEGLIGIBLE**2 * (force @ known))
 
         def is_lost(_: Array) -> Bool[Array, ""]:
@@ -87,7 +88,7 @@ class Tied:
                 rises.append(slopes.along(step) + error)
             force = 0 * step if self.kkt.hessian is None else self.kkt.hessian.along(step)
             tolerance = self.kkt.natural(settings.CANCELLATION * jnp.finfo(step.dtype).eps * length)
-            found, _ = self.kkt.solve(Side(force, rises), tolerance, settings.MOST_PASSES, weak)
+            found = self.kkt.solve(Side(force, rises), tolerance, settings.MOST_PASSES, weak)[0]
             return ~(self.length(found.step - step) <= settings.NEGLIGIBLE * length)
 
         return self.shifted | only_if(weak, is_lost, jnp.asarray(False))
