@@ -58,7 +58,10 @@ class Tied:
         return jnp.sqrt(self.sizes.metric @ step**2)
 
     def rounding(self, length: Scalar) -> Side:
-        """Their rounding error. The equalities may contradict each other by that of their data."""
+        """The rounding error of each row, for a step of this length.
+
+        The equalities may also contradict each other by the rounding of their data.
+        """
         side = self.kkt.natural(settings.NOISE * jnp.finfo(length.dtype).eps * length)
         if (k := self.model.equality) is not None:
             rounded = settings.CANCELLATION * self.model.problem.data_eps * length

@@ -221,17 +221,16 @@ def judged(
     progress = state.progress.after(report, jnp.maximum(resolution(report), least), gained=drifted)
     patience = jnp.where(floor < jnp.inf, settings.ACCEPTABLE_PATIENCE, settings.PATIENCE)
     # A step can also be lost to overflow in the equations, which is no fault of the function.
-    derivatives = system.linear.point.slope + (
-        0 if system.hessian is None else system.hessian.diagonal()
-    )
-    broken = jnp.where(plan.broken & ~jnp.isfinite(jnp.sum(derivatives)), state.broken + 1, 0)
-    # A step that overshoots a distant optimum also sets out along a falling ray.
-    fell = (state.length == plan.line.longest) & (report.objective < state.progress.objective)
+    curvature = 0 if system.hessian is None else system.hessian.diagonal()
+    nonfinite = ~jnp.isfinite(jnp.sum(system.linear.point.slope + curvature))
+    broken = jnp.where(plan.broken & nonfinite, state.broken + 1, 0)
     excuse = data_rounding(model, scales) * jnp.minimum(state.origin / extent(report.x), 1)
     violation = violations(model, report.x, state.point.rows)
     feasible = state.feasible | jnp.all(violation <= scales.allowance + scales.rounding + excuse)
     unbounded = state.ray & feasible
     if not model.structure.quadratic:
+        # A step that overshoots a distant optimum also sets out along a falling ray.
+        fell = (state.length == plan.line.longest) & (report.objective < state.progress.objective)
         travelled = jnp.where(running & report.feasible & fell, extent(report.x) / state.origin, 0)
         unbounded = is_unbounded(system, scales, plan.line.x, travelled)
     solved = model.problem.is_solved(report, solver.tolerance(report.objective, report.size))
@@ -240,10 +239,8 @@ def judged(
     result = first_result(
         (nonconvex | wrong_sign.nonconvex, RESULTS.nonconvex),
         (wrong_sign.found, RESULTS.stalled),
-        (
-            solved & ~state.ray,
-            RESULTS.max_steps,
-        ),  # No failure is reported, and the loop declares success.
+        # No failure is reported, and the loop declares success.
+        (solved & ~state.ray, RESULTS.max_steps),
         (unbounded, RESULTS.unbounded),
         (separated(system, scales, plan.direction, report.infeasibility), RESULTS.infeasible),
         (broken >= settings.PERSISTENCE, RESULTS.nonfinite),
