@@ -52,16 +52,3 @@ def downhill_room(slope: Vector, x: Vector, lower: Vector | None, upper: Vector 
     """How far each variable can move against `slope`: zero where it is level."""
     low, high = sides(x, lower, upper)
     return jnp.where(slope > 0, x - low, jnp.where(slope == 0, 0, high - x))
-
-
-def slope_gain(
-    slope: Vector, x: Vector, lower: Vector | None, upper: Vector | None, radius: ArrayLike
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The most that a linear function falls from `x`, and the radius within which that holds.
-
-    Each variable moves to its bound where that is finite, and by `radius` otherwise. The radius
-    returned is infinite if no variable needed it.
-    """
-    room = downhill_room(slope, x, lower, upper)
-    gain = jnp.sum(jnp.abs(slope) * jnp.where(jnp.isinf(room), radius, room))
-    return gain, jnp.where(jnp.any(jnp.isinf(room)), radius, jnp.inf).astype(x.dtype)
