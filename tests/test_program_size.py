@@ -26,7 +26,7 @@ FREE = ("constant", "broadcast_in_dim", "reshape", "return")
 
 def operations(function, data):
     """How often each one occurs, with every call inlined."""
-    text = jax.jit(jax.vmap(function)).trace(data).lower(lowering_platforms=["cuda"]).as_text()
+    text = jax.jit(jax.vmap(function)).trace(data).lower(lowering_platforms=("cuda",)).as_text()
     bodies = dict(re.findall(r"func\.func \w+ @(\S+?)\((.*?)\n  }\n", text, re.DOTALL))
 
     def inlined(name):
@@ -36,6 +36,7 @@ def operations(function, data):
     return collections.Counter({k: n for k, n in inlined("main").items() if k not in FREE})
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="older JAX takes more operations")
 @pytest.mark.parametrize("name", slow_except(LIMITS, "svm", "control"))
 def test_a_layer_stays_within_its_size(name):
     def solve(data):
