@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.control import only_if
+from .._numerics.control import geometric_mean, only_if
 from .._numerics.factor import Square, diagonal_of
 from .._numerics.saddle import saddle_product, solve_saddle
 from .instance import as_instance
@@ -106,8 +106,7 @@ def _scales(
     ratios = jnp.where(curved, spread / jnp.where(curved, curvature, 1), 0)
     # The change in f at which curvature and kinks weigh the same, taken from the geometric mean.
     counted = ratios > 0
-    logs = jnp.log(jnp.where(counted, ratios, 1))
-    balance = jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(counted.astype(logs.dtype)), 1))
+    balance = geometric_mean(ratios, counted)
     value = jnp.maximum(jnp.where(jnp.any(counted), balance, 0), floor)
     value = jnp.where(value > 0, value, 1)
     diagonal = curvature + spread / value

@@ -126,6 +126,12 @@ def finite(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0)
 
 
+def geometric_mean(values: Array, counted: Array) -> Array:
+    """That of the `counted` values, or 1. It ignores the odd huge limit that stands for none."""
+    logs = jnp.log(jnp.where(counted, values, 1))
+    return jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(counted.astype(logs.dtype)), 1))
+
+
 def entry(array: Array, index: Array, axis: int = 0) -> Array:
     """Indexing, without the operations that allow for a negative index."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)

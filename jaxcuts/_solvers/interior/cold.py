@@ -14,7 +14,7 @@ from ..._core.solver import AbstractSolver
 from ..._linalg.kkt import Side
 from ..._linalg.solvers import solver_for
 from ..._numerics.box import downhill_room, inside, sides
-from ..._numerics.control import finite
+from ..._numerics.control import finite, geometric_mean
 from ..._numerics.null_space import reciprocal
 from ..._numerics.slopes import Rows, Slopes
 from ..._terms.inequality import Inequality
@@ -28,7 +28,7 @@ from .certificate import (
 )
 from .model import Levels, Model, Point, extent, has_weight, kinks_of
 from .proximal import pinning, system_of, ties_of
-from .scale import Sizes, geometric_mean
+from .scale import Sizes
 
 
 class Survey(NamedTuple):

@@ -167,7 +167,7 @@ class System:
         (gains,) = jax.linear_transpose(linear.rises, linear.point.levels)(forces)
         return [gain * a for gain, a in zip(gains, linear.inverse_weights, strict=False)]
 
-    def _direction(self, found: Unknowns, pulls: Sequence, known: Any, shifts: Any) -> Direction:
+    def _direction(self, found: Unknowns, pulls: Sequence, known: Any, shifts: Levels) -> Direction:
         """All that follows from a step. `known` includes the rise from the levels' `shifts`."""
         linear, model, step = self.linear, self.linear.model, found.step
         rises: list[Any] = list(found.rises)
@@ -175,7 +175,6 @@ class System:
             rises.insert(model.equality, None)
         rises = plus(rises, known)
         growth = self._growth(pulls, rises)
-        given = model.no_shifts() if shifts is None else shifts
         yielded, changes, moved = list(model.no_shifts()), [], []
         for k, scaling in enumerate(linear.scalings):
             if k == model.equality:
@@ -192,7 +191,7 @@ class System:
             if k < model.kinks:
                 change = jax.tree.map(lambda c, on=counts: jnp.where(spread(on, c), c, 0), change)
                 offset = jnp.where(counts, offset, 0)
-                yielded[k] = offset - given[k]
+                yielded[k] = offset - shifts[k]
                 inner = 0 if extra is None else model.terms[k].pairing(scaling.mean, extra)
                 moved.append(offset - inner)
             changes.append(change)

@@ -3,19 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from ..._core.report import Scalar, Vector
+from ..._numerics.control import geometric_mean
 from ..._numerics.null_space import reciprocal
 from ..._numerics.slopes import Rows, Slopes
 from . import settings
 from .model import Model, extent
-
-
-def geometric_mean(values: Array, counted: Array) -> Scalar:
-    """That of the `counted` values, or 1. It ignores the odd huge limit that stands for none."""
-    logs = jnp.log(jnp.where(counted, values, 1))
-    return jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(counted.astype(logs.dtype)), 1))
 
 
 def equilibrated(model: Model, x: Vector) -> Vector:
