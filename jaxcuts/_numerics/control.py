@@ -121,6 +121,15 @@ def motion(array: Array) -> Array:
 motion.defjvp(lambda primals, tangents: (motion(*primals), *tangents))
 
 
+def at_least(array: Array, floor: Array) -> Array:
+    """`jnp.maximum`, for code that is differentiated.
+
+    JAX's rule for that compares each operand with the result for equality. The compiler may round
+    an operand differently in the two places, and the derivative is then zero.
+    """
+    return jnp.where(array < floor, floor, array)
+
+
 def finite(array: Array) -> Array:
     """The array, with zero for each entry that is not finite."""
     return jnp.where(jnp.isfinite(array), array, 0)

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._numerics.control import at_least
 from .term import Groups, Mask, Scalar, Variables, spread, total
 
 
@@ -132,7 +133,7 @@ class Orthant(Cone):
         return total(jnp.log(self.filled(slack)))
 
     def slack(self, level: Groups, point: Array, least: Array) -> Array:
-        return self.filled(jnp.maximum(spread(level, point) - point, least))
+        return self.filled(at_least(spread(level, point) - point, least))
 
     def filled(self, slack: Array) -> Array:
         return jnp.where(self.mask, slack, 1)

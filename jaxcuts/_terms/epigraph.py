@@ -9,6 +9,7 @@ import abc
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._numerics.control import at_least
 from .._numerics.slopes import Rows, Slopes
 from .cone import Complementarity, Cone
 from .term import KEPT, Groups, Scalar, Scaling, Term, Variables, inner, spread
@@ -65,7 +66,7 @@ class Epigraph(Term):
     def settle(self, arguments: PyTree, planned: Variables) -> tuple[Groups, Variables]:
         point, least = self.point(arguments), KEPT * planned.slack
         level = inner(planned.dual, point + planned.slack)
-        level = jnp.maximum(level, self.cone.largest(point + least))
+        level = at_least(level, self.cone.largest(point + least))
         return level, planned._replace(slack=self.cone.slack(level, point, least))
 
     def normalised(self, dual: Array, growth: Groups | None) -> Array:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._numerics.control import at_least
 from .._numerics.slopes import Rows, Slopes
 from .cone import Basis, Complementarity, Cone, Orthant
 from .maximum import first_largest
@@ -100,7 +101,7 @@ class Largest(Term):
         cone, (least, excess) = self.cone, (KEPT * planned.slack[0], planned.slack[1])
         summed, rest = inner(cone.unit, excess), arguments - excess
         threshold = inner(planned.dual[0], rest + planned.slack[0]) / self.count
-        threshold = jnp.maximum(threshold, cone.largest(rest + least))
+        threshold = at_least(threshold, cone.largest(rest + least))
         slack = jnp.stack([cone.slack(threshold, rest, least), cone.filled(excess)])
         return self.count * threshold + summed, planned._replace(slack=slack)
 

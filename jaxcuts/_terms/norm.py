@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._numerics.control import at_least
 from .._numerics.slopes import Rows
 from .cone import Basis, Complementarity, Cone
 from .epigraph import Epigraph, EpigraphScaling
@@ -31,7 +32,7 @@ def _joined(head: Groups, tail: Array) -> Array:
 def _unit_form(point: Array) -> tuple[Array, Groups]:
     """The point over √det, and √det, where det = head² − ‖tail‖² is kept above its rounding."""
     head, length = point[0], _length(point[1:])
-    inside = jnp.maximum(head - length, jnp.finfo(point.dtype).eps * head)
+    inside = at_least(head - length, jnp.finfo(point.dtype).eps * head)
     size = jnp.sqrt(inside) * jnp.sqrt(head + length)
     return point / size[None], size
 
@@ -148,7 +149,7 @@ class SecondOrderCone(Cone):
 
     def slack(self, level: Groups, point: Array, least: Array) -> Array:
         least_head = _length(point[1:]) + jnp.maximum(least[0] - _length(least[1:]), 0)
-        return _joined(jnp.maximum(level - point[0], least_head), -point[1:])
+        return _joined(at_least(level - point[0], least_head), -point[1:])
 
     def off_centre(self, variables: Variables, target: Groups) -> Array:
         return _product(variables.dual, variables.slack) - target[None] * self.unit

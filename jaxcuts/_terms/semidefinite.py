@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._numerics.control import at_least
 from .cone import Basis, Complementarity, Cone
 from .term import Groups, Scalar, Variables
 
@@ -58,7 +59,7 @@ def _svd(matrices: Matrices) -> tuple[Matrices, Values, Matrices]:
 def _positive(matrices: Matrices) -> tuple[Values, Matrices]:
     """As `eigen`, for matrices that are positive definite but for rounding."""
     values, vectors = eigen(matrices)
-    return jnp.maximum(values, jnp.finfo(values.dtype).eps * values[:1]), vectors
+    return at_least(values, jnp.finfo(values.dtype).eps * values[:1]), vectors
 
 
 class Congruence(Basis):
