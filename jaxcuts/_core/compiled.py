@@ -14,7 +14,6 @@ from jaxtyping import PyTree
 
 from .._numerics.control import checking_leaks
 from .loop import Options
-from .recompiled import note_compilation
 from .throw import error_for, on_error
 
 T = TypeVar("T")
@@ -49,12 +48,9 @@ def filter_jit(function: Callable[..., T]) -> Callable[..., T]:
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`filter_jit` for a function that returns a `Solution`, on any kind of mesh."""
-    traces = 0
 
     @functools.wraps(function)
     def in_full_precision(*inputs: PyTree) -> T:
-        nonlocal traces
-        traces += 1
         # A product's precision is fixed when it is traced, and the user's functions are traced
         # here. Some accelerators would multiply float32 matrices with half of the digits.
         with jax.default_matmul_precision("highest"):
@@ -85,10 +81,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         raises = raises and on_error() == "raise" and not _is_traced()
         if raises:
             inputs = tuple(replace(a, throw=False) if isinstance(a, Options) else a for a in inputs)
-        before = traces
         solution: Any = on_any_mesh(*inputs)
-        if traces > before and not checking_leaks():
-            note_compilation(function, inputs)
         if raises and (error := error_for(solution.result)) is not None:
             raise error
         return solution

@@ -1,6 +1,7 @@
 """The protocol that every solver follows."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, Generic, TypeVar
 
 import equinox as eqx
@@ -96,6 +97,10 @@ class AbstractSolver(eqx.Module, Generic[State]):
     ) -> Problem:
         """The problem of `minimax`, with what the solver's options need of the user's input."""
         return problem
+
+    def _retraced(self, pieces: Callable[[], PyTree], args: PyTree) -> "AbstractSolver":
+        """For `minimax`, the solver with any function of the user's in it as that is now."""
+        return self
 
     def _planned(self, problem: Problem, x: Vector) -> "tuple[Problem, AbstractSolver]":
         return problem, self

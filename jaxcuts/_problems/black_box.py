@@ -9,11 +9,10 @@ from jaxtyping import Array, PyTree
 
 from .._core.report import Scalar
 from .._numerics.devices import per_device
-from .._trace.calling import SUM_SCOPE, call
+from .._trace.calling import SUM_SCOPE, UserFunction, call, check_function
 from .._trace.closure import Closed
 from .._trace.host import call_host, read_answer
 from .._trace.several import SeveralCuts
-from .common import UserFunction, check_function
 
 
 class Sum(eqx.Module):

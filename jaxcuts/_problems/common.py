@@ -1,12 +1,10 @@
 """What the entry points share: reading the user's input, and flattening it.
 
-An entry point calls `read_options` and `read_inputs`, which see concrete values, and then a
-`compiled` function that makes a `Layout`, builds its `Problem` and solves it.
+An entry point calls `read_options`, `read_inputs` and `retraced`, which see concrete values, and
+then a `compiled` function that makes a `Layout`, builds its `Problem` and solves it.
 """
 
-import inspect
 import numbers
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
@@ -24,15 +23,15 @@ from .._core.solution import Multipliers, Solution
 from .._core.solver import AbstractSolver
 from .._numerics.box import inside
 from .._numerics.devices import vary, varying_axes
-from .._trace.calling import call, returns_truths
+from .._trace.calling import UserFunction, call, check_function, returns_truths
 from .._trace.closure import Closed
 from .._trace.indices import check_indices
+from .._trace.retraced import Retraced
 from .._trace.several import SeveralCuts, WithRows
 from .._trace.structure import is_affine
+from .black_box import Sum
 from .bounds import broadcast_bound, check_bounds, read_bound
 from .warm_start import WarmStart
-
-UserFunction = Callable[[Any, Any], PyTree]
 
 
 def read_options(
@@ -73,23 +72,6 @@ def read_options(
         compute_dtype = np.dtype(compute_dtype).name
     flags = bool(history), bool(progress), bool(throw)
     return Options(max_steps, *flags, differentiate, compute_dtype)
-
-
-def check_function(name: str, function: Any) -> None:
-    """Raise unless `function` can be called as `function(x, args)`."""
-    if not callable(function):
-        raise TypeError(f"`{name}` must be a function `{name}(x, args)`, but is {function!r}.")
-    try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):
-        return
-    try:
-        signature.bind(None, None)
-    except TypeError:
-        raise TypeError(
-            f"`{name}` is called as `{name}(x, args)`, but its parameters are {signature}. "
-            "It must accept `args` even if it ignores it."
-        ) from None
 
 
 def comparison_error(name: str) -> TypeError:
@@ -148,6 +130,43 @@ def read_inputs(
     return Inputs(x0, args, lower, upper, inequality, equality, warm_start)
 
 
+def _is_narrow(leaf: Any) -> bool:
+    real = eqx.is_inexact_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+    return real and (getattr(leaf, "weak_type", False) or jnp.finfo(leaf.dtype).bits < 32)
+
+
+def widened(args: PyTree, dtype: Any) -> PyTree:
+    """The user's data, with weakly typed and half-precision floats in this dtype."""
+    return jax.tree.map(lambda leaf: leaf.astype(dtype) if _is_narrow(leaf) else leaf, args)
+
+
+def examples(x: PyTree, args: PyTree) -> tuple[PyTree, PyTree]:
+    """Arguments with the types that the user's functions will get."""
+    variables, constants = split_variables(x)
+    dtype = working_dtype(variables, args)
+    like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, dtype), variables)
+
+    def typed(leaf: Any) -> Any:
+        return jax.ShapeDtypeStruct(leaf.shape, dtype) if _is_narrow(leaf) else leaf
+
+    return eqx.combine(like, constants), jax.tree.map(typed, args)
+
+
+def retraced(function: Any, inputs: Inputs) -> tuple[Any, Inputs]:
+    """The function and the constraints as they are now. They keep what in `args` is no array."""
+    x, args = examples(inputs.x0, inputs.args)
+
+    def now(function: Any) -> Any:
+        if isinstance(function, Sum):
+            return Sum(now(function.fn))
+        if isinstance(function, SeveralCuts):
+            return SeveralCuts(now(function.cuts))
+        return None if function is None else Retraced.of(Partial(call, function), x, args)
+
+    constraints = {name: now(getattr(inputs, name)) for name in ("inequality", "equality")}
+    return now(function), replace(inputs, args=eqx.filter(inputs.args, eqx.is_array), **constraints)
+
+
 def _check_warm(name: str, earlier: PyTree, shapes: Shapes) -> None:
     if Shapes.of(earlier) != shapes:
         raise ValueError(
@@ -170,7 +189,7 @@ class Layout:
         variables, self._constants = split_variables(inputs.x0)
         self.dtype = working_dtype(variables, inputs.args)
         self.shapes = Shapes.of(variables)
-        self.args = jax.tree.map(self._widen, inputs.args)
+        self.args = widened(inputs.args, self.dtype)
         self.x0 = flatten(variables, self.dtype)
         self._warm_start = inputs.warm_start
         self._row_shapes: dict[str, Shapes] = {}
@@ -194,12 +213,6 @@ class Layout:
                 "`convex=False` to `minimise` or `minimax`."
             )
 
-    def _widen(self, leaf: Any) -> Any:
-        if not (eqx.is_inexact_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)):
-            return leaf
-        narrow = getattr(leaf, "weak_type", False) or jnp.finfo(leaf.dtype).bits < 32
-        return leaf.astype(self.dtype) if narrow else leaf
-
     def rebuild(self, x: Array) -> PyTree:
         """The user's x from a flat vector, or from a stack of them."""
         return eqx.combine(self.shapes.unflatten(x), self._constants)
@@ -220,7 +233,10 @@ class Layout:
             seen.append(Shapes.of(output))
             return flatten(output, self.dtype)
 
-        closed = Closed.of(flat_function, self.x0)
+        inner = function.fn if isinstance(function, Sum) else function
+        closed = Closed.of(
+            flat_function, self.x0, inner.ranges if isinstance(inner, Retraced) else {}
+        )
         check_indices(flat_function, self.x0)
         if returns_truths(closed.jaxpr):
             raise comparison_error(name)

@@ -25,9 +25,10 @@ from .._solvers.interior.conic import DualForm
 from .._solvers.radial import SmoothedRadial
 from .._solvers.radial.conic import ConicProblem
 from .._trace.lift import Obstacle
+from .._trace.retraced import Retraced
 from .._trace.structure import is_affine
 from ..cones import AbstractCone
-from .common import Inputs, Layout, read_inputs, read_options
+from .common import Inputs, Layout, examples, read_inputs, read_options
 from .keywords import entry_point
 from .matrices import Entries
 
@@ -118,6 +119,8 @@ def conic(
         if interior is None
         else interior
     )
+    if callable(A) and not _is_matrix(A):
+        A = Retraced.of(A, examples(x0, (c, A, b))[0])
     equality = None if A is None else _residual
     inputs = read_inputs(x0, (c, A, b), options, equality=equality, warm_start=warm_start)
     return _conic(inputs, product, solver, options)

@@ -24,8 +24,10 @@ from .._solvers.cutting import AbstractCuttingPlanes
 from .._solvers.prices import Blocks, Market, PriceSearch, averaged_decisions
 from .._solvers.prices.market import Replies
 from .._solvers.proximal import ProximalACCPM
+from .._trace.calling import check_function
+from .._trace.retraced import Retraced
 from .bounds import broadcast_bound
-from .common import _check_warm, check_function, read_options
+from .common import _check_warm, examples, read_options, widened
 from .keywords import entry_point
 
 Block = Callable[[PyTree, PyTree], tuple]
@@ -97,7 +99,22 @@ def decompose(
         prices, memory = warm_start.multipliers.coupling, warm_start._memory
         _check_warm("prices", prices, Shapes.of(limit))
     search = PriceSearch(solver, rtol=solver.rtol, atol=solver.atol)
+    block, args = _retraced(block, args, limit, prices), eqx.filter(args, eqx.is_array)
     return _decompose(block, args, limit, equal, prices, memory, search, options)
+
+
+def _retraced(block: Block, args: PyTree, limit: PyTree, prices: PyTree) -> Retraced:
+    def first(leaf: Any) -> Any:
+        return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) if hasattr(leaf, "dtype") else leaf
+
+    like, (args, _) = examples(limit, (args, prices))
+    try:
+        return Retraced.of(block, like, jax.tree.map(first, args))
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            "`block` could not be traced. Branch with `jnp.where`, and call NumPy or other host "
+            'code through `jax.pure_callback(..., vmap_method="sequential")`.'
+        ) from error
 
 
 def _listed(tree: PyTree) -> PyTree:
@@ -181,12 +198,7 @@ def _decompose(
     options: Options,
 ) -> Solution:
     dtype, rows = working_dtype(args, limit, prices), Shapes.of(limit)
-
-    def widen(leaf: Any) -> Any:
-        narrow = eqx.is_inexact_array(leaf) and (leaf.weak_type or leaf.dtype.itemsize < 4)
-        return leaf.astype(dtype) if narrow else leaf
-
-    args = jax.tree.map(widen, args)
+    args = widened(args, dtype)
 
     def replies(prices: Vector) -> Replies:
         def reply(data: PyTree) -> Replies:
@@ -199,13 +211,7 @@ def _decompose(
     x = _padded(_per_row("prices", prices, limit, dtype), 0.0)
     # Many blocks are at their worst at a price of zero.
     x = jnp.where(x > lower, x, 0.01) if memory is None else inside(x, lower, None)
-    try:
-        blocks = Blocks.of(replies, _padded(flatten(limit, dtype), np.inf))
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            "`block` could not be traced. Branch with `jnp.where`, and call NumPy or other host "
-            'code through `jax.pure_callback(..., vmap_method="sequential")`.'
-        ) from error
+    blocks = Blocks.of(replies, _padded(flatten(limit, dtype), np.inf))
     market = Market("decompose", blocks, lower=lower)
     start = Start(x, None if memory is None else Duals(), memory)
     flat = solve(market, search, start, options, functools.partial(_decided, options.differentiate))

@@ -16,8 +16,8 @@ from .._core.solution import Solution
 from .._core.solve import solve
 from .._core.solver import AbstractSolver
 from .._solvers.homogeneous import HomogeneousACCPM, Pairing, VariationalInequality
-from .._trace.calling import call
-from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
+from .._trace.calling import UserFunction, call, check_function
+from .common import Inputs, Layout, read_inputs, read_options, retraced
 from .keywords import entry_point
 
 
@@ -70,7 +70,7 @@ def equilibrium(
         equality=equality,
         warm_start=warm_start,
     )
-    return _equilibrium(operator, inputs, solver, options)
+    return _equilibrium(*retraced(operator, inputs), solver, options)
 
 
 @compiled

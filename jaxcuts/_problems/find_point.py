@@ -16,8 +16,9 @@ from .._core.solution import Solution
 from .._core.solve import solve
 from .._core.solver import AbstractSolver
 from .._solvers.proximal import ProximalACCPM
+from .._trace.calling import UserFunction, check_function
 from .choice import Choice
-from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
+from .common import Inputs, Layout, read_inputs, read_options, retraced
 from .keywords import entry_point
 from .warm_start import WarmStart
 
@@ -102,7 +103,7 @@ def find_point(
         equality=equality,
         warm_start=warm_start,
     )
-    return _find_point(fn, inputs, solver, options)
+    return _find_point(*retraced(fn, inputs), solver, options)
 
 
 @compiled

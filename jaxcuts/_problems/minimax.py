@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PyTree
@@ -13,8 +14,9 @@ from .._core.solution import Solution
 from .._core.solve import solve
 from .._core.solver import AbstractSolver
 from .._solvers.interior import PrimalDualCuts
+from .._trace.calling import UserFunction, check_function
 from .choice import Choice, read_convex, read_smoothing
-from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
+from .common import Inputs, Layout, examples, read_inputs, read_options, retraced
 from .keywords import entry_point
 from .warm_start import WarmStart
 
@@ -84,6 +86,8 @@ def minimax(
         equality=equality,
         warm_start=warm_start,
     )
+    (x, args), (fn, inputs) = examples(inputs.x0, inputs.args), retraced(fn, inputs)
+    solver = solver and solver._retraced(lambda: eqx.filter_eval_shape(fn, x, args), args)
     return _minimax(fn, inputs, smoothed, solver, options, convex)
 
 

@@ -14,9 +14,10 @@ from .._core.solution import Solution
 from .._core.solve import solve
 from .._core.solver import AbstractSolver
 from .._solvers.proximal import ProximalACCPM
+from .._trace.calling import UserFunction, check_function
 from .black_box import Sum
 from .choice import Choice, read_convex, read_smoothing
-from .common import Inputs, Layout, UserFunction, check_function, read_inputs, read_options
+from .common import Inputs, Layout, read_inputs, read_options, retraced
 from .keywords import entry_point
 from .warm_start import WarmStart
 
@@ -86,7 +87,9 @@ def minimise(
         equality=equality,
         warm_start=warm_start,
     )
-    return _minimise(fn, inputs, read_smoothing(smoothing, solver), solver, options, convex)
+    return _minimise(
+        *retraced(fn, inputs), read_smoothing(smoothing, solver), solver, options, convex
+    )
 
 
 @compiled

@@ -11,10 +11,29 @@ from jaxtyping import Array, PyTree
 
 from .interpret import bind, evaluate
 
+UserFunction = Callable[[Any, Any], PyTree]
+
 #: The name scope in which a `Sum` adds up its terms.
 SUM_SCOPE = "jaxcuts_sum"
 #: Operations that only move entries about, or change their type.
 _LAYOUT = {"broadcast_in_dim", "concatenate", "convert_element_type", "reshape", "squeeze", "stack"}
+
+
+def check_function(name: str, function: Any) -> None:
+    """Raise unless `function` can be called as `function(x, args)`."""
+    if not callable(function):
+        raise TypeError(f"`{name}` must be a function `{name}(x, args)`, but is {function!r}.")
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(None, None)
+    except TypeError:
+        raise TypeError(
+            f"`{name}` is called as `{name}(x, args)`, but its parameters are {signature}. "
+            "It must accept `args` even if it ignores it."
+        ) from None
 
 
 def call(function: Callable[..., Any], x: PyTree, args: PyTree) -> Any:

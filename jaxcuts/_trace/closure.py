@@ -1,7 +1,7 @@
 """A function as a PyTree of the arrays that it reads."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -17,8 +17,10 @@ from .concrete import FEWEST_VARIABLES, Concrete, concrete
 from .recast import Recast, as_type
 from .sharded import kept_apart, varying_as_read
 
+Range = tuple[float, float]
 
-def range_of(array: Any) -> tuple[float, float]:
+
+def range_of(array: Any) -> Range:
     """The least and greatest entry, or the whole line if they are not known while tracing."""
     traced = isinstance(array, jax.core.Tracer)  # pyright: ignore
     if not traced and getattr(array, "is_fully_addressable", True):
@@ -46,19 +48,22 @@ class Closed(eqx.Module):
     jaxpr: Any = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
     consts: list[Array]
-    ranges: tuple[tuple[float, float], ...] = eqx.field(static=True)
+    ranges: tuple[Range, ...] = eqx.field(static=True)
     known: tuple[tuple[int, Concrete], ...] = eqx.field(static=True, default=(), kw_only=True)
     data_eps: float = eqx.field(static=True, default=0.0, kw_only=True)
 
     @classmethod
-    def of(cls, function: Callable[[PyTree], PyTree], x: PyTree) -> "Closed":
+    def of(
+        cls, function: Callable[[PyTree], PyTree], x: PyTree, given: Mapping[int, Range] = {}
+    ) -> "Closed":
+        """`given` has the ranges of some traced constants, by their identity."""
         x = varying_as_read(function, x)
         traced, like = jax.make_jaxpr(function, return_shape=True)(x)
         jaxpr, consts = kept_apart(traced, [jnp.asarray(const) for const in traced.consts])
         # Traced again with the constants as arguments, so that the static part holds no array.
         count = len(traced.consts)
         opened = jax.make_jaxpr(lambda consts, leaves: eval_jaxpr(jaxpr, consts[:count], *leaves))
-        ranges = tuple(map(range_of, [*traced.consts, *consts[count:]]))
+        ranges = tuple(given.get(id(c)) or range_of(c) for c in [*traced.consts, *consts[count:]])
         leaves, known = jax.tree.leaves(x), ()
         if sum(map(jnp.size, leaves)) >= FEWEST_VARIABLES:
             known = tuple((k, c) for k, c in enumerate(map(concrete, traced.consts)) if c)

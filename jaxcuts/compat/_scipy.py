@@ -13,11 +13,11 @@ from .._core.foreign import readable
 from .._core.results import RESULTS
 from .._core.solver import AbstractSolver
 from .._problems.black_box import oracle
-from .._problems.common import UserFunction
 from .._problems.minimax import minimax
 from .._problems.minimise import minimise
 from .._solvers.interior import PrimalDualCuts
 from .._solvers.proximal import ProximalACCPM
+from .._trace.calling import UserFunction
 from .._trace.structure import is_affine
 from ._smooth_host import Evaluate, smooth_on_host
 

@@ -1,5 +1,6 @@
 """The outer iteration: ask the inner solver, store its answer, move the weights."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, cast
 
@@ -18,6 +19,7 @@ from ..._core.results import RESULTS, first_result
 from ..._core.size import function_size
 from ..._core.solver import AbstractSolver, check_range, number
 from ..._numerics.control import only_if, select
+from ..._trace.retraced import Retraced
 from .answer import Answer
 from .ascent import Shares, Weights, model_step, scaled_step
 from .dense import newton_answer
@@ -87,6 +89,11 @@ class ScaledSupergradient(AbstractSolver[State]):
             )
         check_range("store_size", self.store_size, 2)
         check_range("inner_steps", self.inner_steps, 0)
+
+    def _retraced(self, pieces: Callable[[], PyTree], args: PyTree) -> "ScaledSupergradient":
+        if not callable(self.inner):
+            return self
+        return replace(self, inner=Retraced.of(self.inner, pieces(), args))
 
     def extend(
         self, problem: Problem, x: Vector, shapes: Shapes, pieces: Shapes, args: PyTree
