@@ -133,14 +133,14 @@ def test_no_solver_is_traced_again_for_new_data_or_a_new_tolerance(entry, solver
     """Nothing needs compiling to show it. Each lambda is new, so only jaxcuts can have a cache."""
     TRACES.clear()
     jax.eval_shape(lambda: entry(POINTS, solver(rtol=1e-2, atol=1e-3)))
-    assert TRACES
+    assert len(TRACES) > 1
     TRACES.clear()
     jax.eval_shape(lambda: entry(2 * POINTS, solver(rtol=1e-3, atol=1e-4)))
-    assert not TRACES
+    assert len(TRACES) == 1  # That trace shows whether the function has changed.
 
 
 @pytest.mark.parametrize("own_jit", [False, slow(True)])
-def test_new_data_or_a_new_tolerance_traces_nothing(own_jit):
+def test_new_data_or_a_new_tolerance_traces_no_solver(own_jit):
     def solve(points, solver, floor):
         return jc.minimax(pieces, jnp.zeros(2, np.float32), points, solver=solver, lower=floor)
 
@@ -148,7 +148,7 @@ def test_new_data_or_a_new_tolerance_traces_nothing(own_jit):
     solve(POINTS, jc.PrimalDualCuts(rtol=1e-2), -1.0)
     TRACES.clear()
     sol = solve(2 * POINTS, jc.PrimalDualCuts(rtol=1e-5), -2.0)
-    assert not TRACES
+    assert len(TRACES) == (0 if own_jit else 1)
     np.testing.assert_allclose(sol.objective, 20, rtol=2e-5)
 
 

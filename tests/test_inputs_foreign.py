@@ -2,7 +2,6 @@
 
 import decimal
 import io
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -149,33 +148,3 @@ def test_a_default_parameter_stands_without_args():
 def test_another_librarys_keyword_is_redirected(entry, keyword, advice):
     with pytest.raises(TypeError, match=advice):
         entry(**{keyword: 1})
-
-
-class Idle(jc.AbstractSolver):
-    """Compiles at once."""
-
-    def init(self, problem, start):
-        return start.x
-
-    def step(self, problem, state, running):
-        return state
-
-    def report(self, problem, state):
-        return jc.Report.at(state, 0.0, lower_bound=0.0)
-
-
-def test_a_function_made_anew_is_warned_of_once():
-    def anew(x0):
-        return jc.minimise(lambda x, _: x.sum(), x0, solver=Idle()).x
-
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for size in (1, 2):
-            jc.minimise(bowl, np.zeros(size), solver=Idle())
-            anew(np.zeros(size))
-        jax.jit(lambda x: anew(anew(x)))(np.zeros(2))
-        assert not caught
-        for _ in range(3):
-            anew(np.zeros(2))
-    assert len(caught) == 1 and "pass what changes as `args`" in str(caught[0].message)
-    assert caught[0].filename == __file__

@@ -67,15 +67,9 @@ def test_a_negative_weight_that_another_kink_outweighs_is_no_verdict():
     np.testing.assert_allclose([*plain.x, plain.objective], [0.5, 0.5, 1.5], atol=1e-8)
 
 
-NO_SUBGRADIENT = pytest.mark.xfail(
-    raises=AssertionError,
-    strict=True,
-    reason="autodiff gives the kinks a slope of 2 at 0, outside [-2, 1]",
-)
-
-
-@pytest.mark.parametrize("start", [(3.0, 1.7), pytest.param((0.0, 0.0), marks=NO_SUBGRADIENT)])
+@pytest.mark.parametrize("start", [(3.0, 1.7), (0.0, 0.0)])
 def test_the_cutting_planes_solve_a_kink_that_another_outweighs(start):
+    """At 0, autodiff gives the kinks a slope of 2, which is outside [-2, 1]."""
     solver = jc.ProximalACCPM(polish=False)
     sol = jc.minimise(two_kinks, np.array(start), np.array([2.0, -1.0]), solver=solver)
     np.testing.assert_allclose(sol.objective, 1.5, atol=3e-6)

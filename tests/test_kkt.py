@@ -24,7 +24,7 @@ def solved(hessian, ties, steep, force, rises):
     model = model_of(Problem("minimise", lambda x: (x @ x)[None]), ones)
     parts = model, Sizes.at(ones, steep, hessian, ones), hessian, [DenseSlopes.of(ties)], yes
     singular = Tied.of(*parts).is_singular([0 * rises], ones[0], yes)
-    found = Tied.of(*parts, singular).least_squares(Side(force, [rises]), singular)
+    found, _ = Tied.of(*parts, singular).least_squares(Side(force, [rises]), singular)
     return found.step, found.multipliers[0], singular
 
 

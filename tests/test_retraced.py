@@ -1,6 +1,7 @@
 """A plain call sees its data as they are now, and compiles again only for another trace."""
 
 import contextlib
+import functools
 import types
 
 import jax
@@ -83,6 +84,10 @@ def with_callback(y):
     return lambda x: jax.pure_callback(lambda x: np.asarray(x) @ y, like, x)
 
 
+def shaken(key, x):
+    return x * jax.random.uniform(key)
+
+
 SPELLINGS = {
     "number": lambda y: lambda x: x * float(y[0]),
     "index": lambda y: lambda x: x[(y > 1).astype(int)],
@@ -91,7 +96,7 @@ SPELLINGS = {
     "loop": lambda y: lambda x: jax.lax.scan(lambda c, _: (c * y, None), x, length=2)[0],
     "custom rule": with_rule,
     "callback": with_callback,
-    "random key": lambda y: lambda x, key=jax.random.key(int(y[0])): x * jax.random.uniform(key),
+    "random key": lambda y: functools.partial(shaken, jax.random.key(int(y[0]))),
     "constant": lambda y: lambda x: (x, float(y[0])),
 }
 

@@ -17,7 +17,7 @@ def test_dependent_rows_that_contradict_each_other_get_the_least_squares(count, 
     matrix = np.block([[hessian, rows.T], [rows, np.zeros((count, count))]])
     expected = np.linalg.pinv(matrix, rcond=1e-12) @ target
 
-    found = solve_saddle(
+    found, _ = solve_saddle(
         hessian.astype(dtype),
         rows.astype(dtype),
         tuple(np.split(target.astype(dtype), [size])),

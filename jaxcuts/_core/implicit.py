@@ -17,10 +17,27 @@ from .precision import loaded
 from .problem import Problem
 from .report import AbstractImplicit, Duals, Scalar, Vector
 from .results import RESULTS, is_any
+from .rooted import guarded
 from .sensitivity import LocalRows
 from .solver import AbstractSolver
 
 T = TypeVar("T")
+
+
+@eqx.filter_custom_jvp
+def moving_rows(problem: Problem, *, assumed: bool = True) -> Duals:
+    """`Problem.moving`: the kinds of row whose data are being differentiated.
+
+    Outside a derivative, those of the objective and the inequalities are `assumed` to be.
+    """
+    return Duals(*map(jnp.asarray, (assumed, assumed, False, False, False)))
+
+
+@moving_rows.def_jvp
+def _(primals: tuple, tangents: tuple, *, assumed: bool = True) -> tuple[Duals, Duals]:
+    names = "fn", "inequality", "equality", "lower", "upper"
+    own = Duals(*(bool(jax.tree.leaves(getattr(tangents[0], name))) for name in names))  # pyright: ignore
+    return jax.tree.map(jnp.logical_or, own, moving_rows(*primals, assumed=False)), Duals()
 
 
 @eqx.filter_custom_jvp
@@ -74,6 +91,8 @@ def _(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
     implicit = report.evidence
     if not isinstance(implicit, AbstractImplicit):
         implicit = LocalRows(solver, lax.stop_gradient(report))
+    if options.throw:
+        implicit = guarded(implicit, report, usable)
 
     def linearised(data: list[Array], data_dot: list[Array]) -> tuple[Vector, Duals]:
         def answer(data: list[Array]) -> tuple[Vector, Duals]:

@@ -132,6 +132,7 @@ def solve_linearised(
     problem: Problem,
     active: Duals,
     matrices: Callable[[], tuple[Square, Duals]],
+    checked: Callable[[Vector, Vector, Bool[Array, ""]], Vector],
     target: Vector,
     tolerance: Scalar,
     resolution: float | Scalar,
@@ -142,6 +143,7 @@ def solve_linearised(
     Args:
         active: one for each row that is held, and zero for the others.
         matrices: gives the Hessian and the slope of each row.
+        checked: is given each target, its solution, and whether the forces balance.
         target: the force on x and then the change that each row must make. It is one vector,
             because the transpose needs all of it to be linear, and a part may be zero.
         steepness: a typical slope for each variable, if their units are known.
@@ -152,7 +154,7 @@ def solve_linearised(
     def multiply(z: Vector) -> Vector:
         return jnp.concatenate(saddle_product(hessian, held, (z[:size], z[size:])))
 
-    def invert(transposed: bool, target: Vector) -> Vector:
+    def invert(transposed: bool, target: Vector) -> tuple[Vector, Bool[Array, ""]]:
         # Only higher derivatives call `multiply`, so building the matrices again costs a first one
         # nothing, and here a CPU builds them for one instance at a time.
         hessian, slopes = matrices()
@@ -165,7 +167,7 @@ def solve_linearised(
             b = jnp.concatenate([basis @ b[: basis.shape[1]], b[basis.shape[1] :]])
         floor = tolerance / resolution**0.5
         columns, rows = _scales(hessian, kept, steep, floor, problem.symmetric, steepness)
-        u, v = solve_saddle(
+        (u, v), left = solve_saddle(
             columns[:, None] * (hessian.T if transposed else hessian) * columns[None, :],
             rows[:, None] * stack(kept, hessian[:0]) * columns[None, :],
             (columns * a, rows * b),
@@ -173,12 +175,11 @@ def solve_linearised(
             resolution=resolution,
         )
         u, v = columns * u, rows * v
-        return jnp.concatenate(
-            [u, v] if basis is None else [u, v[: len(basis)] @ basis, v[len(basis) :]]
-        )
+        parts = [u, v] if basis is None else [u, v[: len(basis)] @ basis, v[len(basis) :]]
+        return jnp.concatenate(parts), left <= resolution**0.25
 
     def solver(transposed: bool) -> Callable[[Any, Vector], Vector]:
-        return lambda _, target: as_instance(functools.partial(invert, transposed), target)
+        return lambda _, b: checked(b, *as_instance(functools.partial(invert, transposed), b))
 
     forward = solver(False)
     backward = forward if problem.symmetric else solver(True)

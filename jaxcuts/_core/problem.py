@@ -1,6 +1,7 @@
 """A problem as solvers see it: functions of one flat vector."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import ClassVar, Protocol
 
 import equinox as eqx
@@ -56,6 +57,7 @@ class Problem(eqx.Module):
         smoothing: the barrier weight at which to stop, if not at the optimum.
         symmetric: whether `gradient` is that of a function.
         data_eps: the precision of the data, if they came in another dtype than the solver's.
+        moving: for each kind of row, whether the derivative of x must allow for its data to change.
     """
 
     kind: str = eqx.field(static=True)
@@ -69,6 +71,7 @@ class Problem(eqx.Module):
     group_count: int = eqx.field(static=True, default=1)
     symmetric: bool = eqx.field(static=True, default=True)
     data_eps: float = eqx.field(static=True, default=0.0, kw_only=True)
+    moving: Duals | None = eqx.field(default=None, kw_only=True)
 
     #: A value of the objective that is low enough, if the minimum itself is not wanted.
     goal: ClassVar[float | None] = None
@@ -104,10 +107,15 @@ class Problem(eqx.Module):
 
     def rows(self, x: Vector) -> Duals:
         """The value of every row. Those of the constraints are at most zero where they hold."""
-        return Duals(
+        return replace(
+            self.bound_rows(x),
             weights=self.fn(x),
             inequality=None if self.inequality is None else self.inequality(x),
             equality=None if self.equality is None else self.equality(x),
+        )
+
+    def bound_rows(self, x: Vector) -> Duals:
+        return Duals(
             lower=None if self.lower is None else self.lower - x,
             upper=None if self.upper is None else x - self.upper,
         )

@@ -80,8 +80,9 @@ class Report(eqx.Module):
         active: booleans like `duals`, true for the rows that hold with equality at the optimum.
             The derivative of `x` needs them, so `solver.finish` is soon enough to set them.
         unsure: whether some of `active` is a guess. A success then gets one more step.
-        trusted: whether `active` was verified, so that the derivative of `x` is right. If it is
-            `None`, every success counts as verified. `solver.finish` is soon enough to set it.
+        trusted: whether `active` was verified and `x` has a derivative. `None` stands for every
+            success. `solver.finish` is soon enough to set it.
+        doubted: whether a check of `active` has failed, so that differentiating `x` may raise.
         residual: what must fall within the tolerance for success, if that is not the gap.
         global_bound: a bound that holds however far from `x`, or -inf. If it is `None`,
             `lower_bound` counts as one once the radius is infinite or the gap has closed.
@@ -109,6 +110,7 @@ class Report(eqx.Module):
     evidence: PyTree = None
     memory: PyTree = None
     trusted: Bool[Array, ""] | None = None
+    doubted: Bool[Array, ""] | None = None
     global_bound: Scalar | None = None
 
     @classmethod

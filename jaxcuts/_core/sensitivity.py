@@ -131,7 +131,8 @@ class LocalRows(Rooted):
             for weight, block, rise in zip(*map(jax.tree.leaves, soft), strict=True):
                 force += (weight * rise) @ block
         target = jnp.concatenate([force, stack(weighted(local, active, rises), force[:0])])
-        x, duals = self.unflattened(solve_linearised(local, active, matrices, target, *accuracy))
+        found = solve_linearised(local, active, matrices, self.checked, target, *accuracy)
+        x, duals = self.unflattened(found)
         if soft is not None:
             duals = jax.tree.map(lambda a, w, block, rise: a + w * (block @ x - rise), duals, *soft)
         return ravel_pytree((x, duals))[0]

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from .._numerics.box import inside, sides
 from .._numerics.devices import per_device
-from .implicit import with_derivatives
+from .implicit import moving_rows, with_derivatives
 from .instance import as_instance
 from .listener import Planned, tell
 from .loop import Options, run
@@ -103,4 +103,5 @@ def solve(
     amend: Amend = lambda problem, report, solution: solution,
 ) -> Solution:
     """The solution in flat arrays of the start's dtype, with implicit derivatives."""
+    problem = replace(problem, moving=moving_rows(problem))
     return per_device(lambda given: _solve(given, options, amend), (problem, plan, start))

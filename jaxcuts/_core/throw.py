@@ -62,7 +62,7 @@ def _lower(context: Any, *operands: Any, message: str | None) -> Any:
 
 
 # Only lowering knows whether the program is for export, and so cannot call the host.
-_check_p = core.Primitive("jaxcuts_check_callback")
+_check_p = core.Primitive("jaxcuts_check")
 _check_p.def_impl(jax.jit(_check, static_argnames="message"))
 _check_p.def_abstract_eval(lambda failed, code, message: failed)
 mlir.register_lowering(_check_p, _lower, cacheable=False)

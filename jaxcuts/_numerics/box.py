@@ -1,6 +1,7 @@
 """Bounds on the variables. A side with no bounds at all is `None`."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 Vector = Float[Array, " size"]
@@ -52,3 +53,14 @@ def downhill_room(slope: Vector, x: Vector, lower: Vector | None, upper: Vector 
     """How far each variable can move against `slope`: zero where it is level."""
     low, high = sides(x, lower, upper)
     return jnp.where(slope > 0, x - low, jnp.where(slope == 0, 0, high - x))
+
+
+def extent(x: Vector) -> Float[Array, ""]:
+    """The size of x, and at least 1."""
+    return jnp.maximum(1, jnp.max(jnp.abs(x)))
+
+
+def beside(x: Vector) -> Vector:
+    """A tiny step off a point with no derivative, such as 0 for a norm, where users start."""
+    pattern = np.sin(np.arange(1, x.size + 1)).astype(x.dtype)
+    return float(jnp.finfo(x.dtype).eps) ** 0.75 * extent(x) * pattern

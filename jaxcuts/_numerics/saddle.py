@@ -90,9 +90,14 @@ def saddle_product(hessian: Square, rows: Rows, pair: Pair) -> Pair:
 
 def solve_saddle(
     hessian: Square, rows: Rows, target: Pair, *, symmetric: bool, resolution: Share
-) -> Pair:
-    """`(u, v)` from `(a, b)`. Rows that are dependent to within `resolution` count as dependent."""
+) -> tuple[Pair, Float[Array, ""]]:
+    """`(u, v)` from `(a, b)`, and what it leaves of `a`, as a share of both.
+
+    Rows that are dependent to within `resolution` count as dependent.
+    """
     solve = (_symmetric_solver if symmetric else _general_solver)(hessian, rows, resolution)
     first = solve(target)
     left = jax.tree.map(jnp.subtract, target, saddle_product(hessian, rows, first))
-    return jax.tree.map(jnp.add, first, solve(left))
+    found = jax.tree.map(jnp.add, first, solve(left))
+    unmet = jnp.linalg.norm(target[0] - saddle_product(hessian, rows, found)[0])
+    return found, unmet / jnp.linalg.norm(jnp.concatenate(target))

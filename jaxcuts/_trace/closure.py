@@ -41,6 +41,7 @@ class Closed(eqx.Module):
 
     Attributes:
         ranges: `range_of` each constant, taken before a NumPy array becomes a traced one.
+        traced: whether each constant was traced. Any other cannot be differentiated.
         known: by their places, the constants that may show a sparsity pattern.
         data_eps: the precision in which it was traced, if it now computes in another.
     """
@@ -49,6 +50,7 @@ class Closed(eqx.Module):
     structure: Any = eqx.field(static=True)
     consts: list[Array]
     ranges: tuple[Range, ...] = eqx.field(static=True)
+    traced: tuple[bool, ...] = eqx.field(static=True, kw_only=True)
     known: tuple[tuple[int, Concrete], ...] = eqx.field(static=True, default=(), kw_only=True)
     data_eps: float = eqx.field(static=True, default=0.0, kw_only=True)
 
@@ -63,12 +65,18 @@ class Closed(eqx.Module):
         # Traced again with the constants as arguments, so that the static part holds no array.
         count = len(traced.consts)
         opened = jax.make_jaxpr(lambda consts, leaves: eval_jaxpr(jaxpr, consts[:count], *leaves))
-        ranges = tuple(given.get(id(c)) or range_of(c) for c in [*traced.consts, *consts[count:]])
+        every = [*traced.consts, *consts[count:]]
+        ranges = tuple(given.get(id(const)) or range_of(const) for const in every)
         leaves, known = jax.tree.leaves(x), ()
         if sum(map(jnp.size, leaves)) >= FEWEST_VARIABLES:
             known = tuple((k, c) for k, c in enumerate(map(concrete, traced.consts)) if c)
         return cls(
-            opened(consts, leaves).jaxpr, jax.tree.structure(like), consts, ranges, known=known
+            opened(consts, leaves).jaxpr,
+            jax.tree.structure(like),
+            consts,
+            ranges,
+            traced=tuple(isinstance(c, jax.core.Tracer) for c in every),
+            known=known,  # pyright: ignore
         )
 
     @property

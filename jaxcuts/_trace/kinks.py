@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .interpret import bind, evaluate
+from .interpret import bind, evaluate, operations
 
 #: The parameter in which each kind of control flow keeps the code that is differentiated.
 _BODIES = {"cond": "branches", "scan": "jaxpr", "while": "body_jaxpr"}
+_KINKS = {"abs", "clamp", "cond", "max", "min", "reduce_max", "reduce_min", "select_n", "sort"}
 
 
 def _of_two(x: Array, y: Array, largest: bool) -> Array:
@@ -55,6 +56,15 @@ def _apply(equation: Any, operands: list[Any]) -> list[Any]:
             if params["axes"]:
                 return [_of_axes(first, tuple(params["axes"]), largest).astype(first.dtype)]
     return bind(equation, operands)
+
+
+def may_break_ties_apart(function: Callable[[Array], Any], x: Array) -> bool:
+    """Whether JAX's gradient on a kink may be no subgradient, as that of 2 |x| − 2 relu(x) at 0.
+
+    It takes two kinks, for each operation chooses its own side.
+    """
+    names = operations(jax.make_jaxpr(lambda x: function(x))(x).jaxpr)
+    return sum(name in _KINKS for name in names) > 1
 
 
 def steady(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

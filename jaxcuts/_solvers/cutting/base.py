@@ -11,11 +11,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from ..._core.problem import Function, Problem
-from ..._core.report import Duals, Report, Vector
+from ..._core.report import Duals, Report, Start, Vector
 from ..._core.sensitivity import Sampled
 from ..._core.solver import AbstractSolver
-from ..._numerics.box import FAINTEST_SLOPE, sides
+from ..._numerics.box import FAINTEST_SLOPE, beside, inside, sides
 from ..._numerics.cut_store import Cuts
+from ..._trace.kinks import may_break_ties_apart
 from .branches import branches, can_expand
 from .certificate import Evidence
 from .polish import can_polish, polish
@@ -43,6 +44,14 @@ class AbstractCuttingPlanes(AbstractSolver[State]):
 
     kinds: ClassVar[tuple[str, ...]] = ("minimax", "minimise", "find_point", "decompose")
     factorises: ClassVar[bool] = True
+
+    def _first_try(self, problem: Problem, start: Start) -> tuple[None, Start]:
+        """People start on kinks. Once the start is moved off them, no query lies on one."""
+        if not may_break_ties_apart(problem.rows, start.x):
+            return None, start
+        return None, replace(
+            start, x=inside(start.x + beside(start.x), problem.lower, problem.upper)
+        )
 
     @abc.abstractmethod
     def propose(self, problem: Problem, state: State) -> Vector:
@@ -74,7 +83,7 @@ class AbstractCuttingPlanes(AbstractSolver[State]):
         report = replace(report, active=self._guess(problem, report), trusted=jnp.array(False))
         if not (self.polish and can_polish(problem, report)):
             return report
-        return polish(self, problem, self.record(state), report)
+        return polish(self, problem, self.record(state), replace(report, doubted=jnp.array(True)))
 
     def _guess(self, problem: Problem, report: Report) -> Duals:
         """The rows whose share of the weight exceeds their relative slack."""

@@ -245,6 +245,7 @@ def _reported(problem: Problem, report: Report, last: _Round, standing: Best) ->
             polished=jnp.array(True),
         ),
         trusted=last.trusted,
+        doubted=jnp.array(False),
     )
 
 

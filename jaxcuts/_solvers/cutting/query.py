@@ -1,6 +1,7 @@
 """One oracle call: the values at a point, and cuts from some of the rows."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -173,4 +174,5 @@ def fingerprint(problem: Problem, x: Vector) -> UInt32[Array, " 2"]:
 
     Of a host oracle it knows only which Python function it is, so compare one answer as well.
     """
+    problem = replace(problem, moving=None)
     return digest(lambda x: (problem.rows(x), eqx.filter(problem, eqx.is_array)), x)

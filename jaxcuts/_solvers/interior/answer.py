@@ -3,29 +3,41 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from ..._core.problem import Problem
 from ..._core.report import Duals, Report
 from ..._core.results import RESULTS, is_any
 from ..._core.solver import AbstractSolver
 from ..._numerics.box import pinned
-from ..._numerics.control import select
+from ..._numerics.control import finite, select
 from ..._numerics.devices import barrier
 from ..._terms.term import Mask
 from .certificate import Scales, by_kind, certify
 from .cold import exact_point
 from .derivative import ActiveSet, Centre
-from .face import Faces, faces_at, polish
+from .faces import Faces, faces_at
 from .model import Model, Point
+from .polish import polish
+from .sharp import sharp_near
 from .start import Memory
 
 
-def _evidence(
-    model: Model, faces: Faces, point: Point, scales: Scales, report: Report, singular: Array
+def evidence_of(
+    model: Model,
+    faces: Faces,
+    point: Point,
+    scales: Scales,
+    report: Report,
+    singular: Array,
+    sharp: Array | None = None,
 ) -> Any:
-    """The answer as an implicit function of the problem."""
+    """The answer as an implicit function of the problem.
+
+    `sharp` marks the bounds on which the function has no slope.
+    """
     problem, duals, active = model.problem, report.duals, report.active
     if problem.smoothing is not None and not model.lifted:
         return None  # The problem's own rows describe the centre.
@@ -36,9 +48,18 @@ def _evidence(
         fixed, down = pinned(report.x, problem.lower, problem.upper), duals.lower >= duals.upper
         held = replace(held, lower=held.lower | fixed & down, upper=held.upper | fixed & ~down)  # pyright: ignore
     bare = model.for_derivative()
-    faces = Faces(faces.faces[: len(bare.terms)], faces.counted[: len(bare.terms)])
+    faces = Faces(*(tuple(part[: len(bare.terms)]) for part in faces))
     duals = replace(duals, weights=None, inequality=None, equality=None)
-    exact = ActiveSet(bare, faces, report.x, duals, held, scales.sizes, singular)
+    compliance = None
+    if model.bounds is not None and not model.structure.quadratic:
+        yields = False if sharp is None else jnp.any(sharp, axis=0)
+
+        def of(on: Array, dual: Array, row: Array) -> Array:
+            return jnp.where(on & yields, finite(1 / (scales.sizes.metric - dual / row)), 0)
+
+        compliance = jax.tree.map(of, held, duals, problem.bound_rows(report.x))
+        compliance = replace(compliance, lower=jax.tree.map(jnp.negative, compliance.lower))
+    exact = ActiveSet(bare, faces, report.x, duals, held, scales.sizes, singular, compliance)
     if problem.smoothing is None:
         return exact
     return Centre(model.on(None), point, scales, problem.smoothing > 0, exact)
@@ -67,45 +88,47 @@ def finished(
     at_centre = jnp.asarray(False) if problem.smoothing is None else problem.smoothing > 0
     wanted = is_any(report.result, RESULTS.success, RESULTS.stalled) & ~at_centre
     stalled = report.result == RESULTS.stalled
-    found = polish(model, point, active, scales, wanted, stalled)
-    faces = faces_at(model, point, found.x, found.duals, found.active)
+    gap = jnp.fmax(finite(report.gap), point.objective - report.objective)
+    sharp, active = sharp_near(model, point, active, scales, gap)
+    found, apexes = polish(model, point, sharp, active, scales, wanted, stalled), sharp.apexes
+    faces = faces_at(model, point, apexes, found.x, found.duals, found.active)
     # Signs within rounding of zero were accepted, and the faces make those duals feasible.
     exact = exact_point(model, found.exact, [face.dual for face in faces.faces])
     new = _better(solver, problem, report, certify(solver, model, exact, scales, report))
-    solved = problem.is_solved(new, solver.tolerance(new.objective, new.size))
-    # A function may have no slope on its bound, as x log x has none at 0.
-    guarded = ~jnp.isfinite(exact.value + jnp.sum(exact.slope))
+    tolerance = solver.tolerance(new.objective, new.size)
+    # A function may have no slope on its face, as a p-norm has none at 0.
+    smooth = jnp.isfinite(exact.value + jnp.sum(exact.slope))
     # Without the barrier, the compiler repeats the certificate for each field that it selects.
-    new, guarded, accepted = barrier((new, guarded, found.verified & solved & ~guarded))
+    new, smooth, accepted = barrier(
+        (new, smooth, found.verified & problem.is_solved(new, tolerance) & smooth)
+    )
+    tolerance += sharp.cost
+    for apex in apexes:
+        tolerance = jnp.where(jnp.any(apex.groups), 0, tolerance)  # Its only test is its value.
+    verified = found.verified & (accepted | ~(exact.objective > report.objective + tolerance))
 
-    # `max_steps` hands the verdict on a solve that had stalled back to the loop.
-    result = RESULTS.where(accepted & stalled, RESULTS.max_steps, report.result)
     new = replace(new, oracle_calls=report.oracle_calls, newton_steps=report.newton_steps)
-    best = select(accepted, new, report)
+    best = replace(
+        select(accepted, new, report),
+        # `max_steps` hands the verdict on a solve that had stalled back to the loop.
+        result=RESULTS.where(accepted & stalled, RESULTS.max_steps, report.result),
+        trusted=at_centre | verified & found.regular,
+        doubted=~(at_centre | verified),
+    )
     duals, chosen = select(found.verified, (exact.duals, found.active), (point.duals, active))
-    trusted = at_centre | (found.verified & found.regular & (accepted | guarded))
-    best, unfinished = (
-        replace(best, result=result, trusted=trusted),
-        report.result == RESULTS.max_steps,
+    x = jnp.where(verified & smooth, exact.x, report.x)
+    faces = faces_at(model, point, apexes, x, duals, chosen)
+    best = with_active(model, faces, best)
+    return replace(
+        best,
+        evidence=evidence_of(
+            model, faces, point, scales, replace(best, x=x), found.singular, sharp.bounds
+        ),
+        memory=Memory.of(model, point, duals, scales, report.result == RESULTS.max_steps),
     )
-    return completed(model, point, duals, chosen, scales, best, found.singular, unfinished)
 
 
-def completed(
-    model: Model,
-    point: Point,
-    duals: tuple[Array, ...],
-    active: tuple[Mask, ...],
-    scales: Scales,
-    report: Report,
-    singular: Bool[Array, ""],
-    unfinished: Bool[Array, ""],
-) -> Report:
-    """The report with its active set, and with what a derivative and a warm start need."""
-    faces = faces_at(model, point, report.x, duals, active)
-    report = replace(
-        report,
-        active=by_kind(model, tuple(face.active for face in faces.faces), jnp.asarray(True)),
-        memory=Memory(point, duals[: model.kinks], (scales.start, scales.unit_step), unfinished),
-    )
-    return replace(report, evidence=_evidence(model, faces, point, scales, report, singular))
+def with_active(model: Model, faces: Faces, report: Report) -> Report:
+    """The report with its active set."""
+    active = tuple(face.active for face in faces.faces)
+    return replace(report, active=by_kind(model, active, jnp.asarray(True)))

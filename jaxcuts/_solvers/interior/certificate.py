@@ -22,11 +22,11 @@ from ..._core.minorant import Minorant, certified_radius, inherited_radius
 from ..._core.report import Duals, Report, Scalar, Vector
 from ..._core.size import function_size, rounded_share
 from ..._core.solver import AbstractSolver
-from ..._numerics.box import downhill_room, pinned
+from ..._numerics.box import downhill_room, extent, pinned
 from ..._numerics.slopes import Rows, Slopes
 from ..._terms.term import spread
 from . import settings
-from .model import Model, Point, extent, has_weight
+from .model import Model, Point, has_weight
 from .newton import System
 from .scale import Sizes
 

@@ -13,7 +13,7 @@ from ..._core.report import Scalar, Vector
 from ..._core.solver import AbstractSolver
 from ..._linalg.kkt import Side
 from ..._linalg.solvers import solver_for
-from ..._numerics.box import downhill_room, inside, sides
+from ..._numerics.box import downhill_room, extent, inside, sides
 from ..._numerics.control import finite, geometric_mean
 from ..._numerics.null_space import reciprocal
 from ..._numerics.slopes import Rows, Slopes
@@ -26,7 +26,7 @@ from .certificate import (
     magnitudes,
     violations,
 )
-from .model import Levels, Model, Point, extent, has_weight, kinks_of
+from .model import Levels, Model, Point, has_weight, kinks_of
 from .proximal import pinning, system_of, ties_of
 from .scale import Sizes
 

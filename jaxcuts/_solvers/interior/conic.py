@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, PyTree
 from ..._core.problem import Problem
 from ..._core.report import AbstractImplicit, Duals, Report, Scalar, Start, Vector
 from ..._core.results import RESULTS, first_result
+from ..._numerics.box import extent
 from ..._numerics.control import finite, only_if, select
 from ..._numerics.product_cone import ProductCone
 from ..._trace.lift import Kink, Lifted
@@ -27,7 +28,6 @@ from ...cones import PSD, Free, Nonnegative, SecondOrder
 from . import settings
 from . import solver as inner
 from .base import AbstractPathSolver, past_size_limit
-from .model import extent
 from .state import State as DualState
 
 #: Blocks of one kind and order, as (kind, order). "free" and "entries" have the order 1.
@@ -306,6 +306,7 @@ class DualForm(AbstractPathSolver[State]):
             select(accepted, new, report),
             result=RESULTS.where(accepted & stalled, RESULTS.max_steps, report.result),
             trusted=found.trusted,
+            doubted=found.doubted,
             evidence=evidence,
             memory=_Memory(found.duals, found.memory),
         )

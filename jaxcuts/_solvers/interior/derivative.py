@@ -13,16 +13,16 @@ from jaxtyping import Array, Bool, PyTree
 from ..._core.instance import as_instance
 from ..._core.problem import Problem
 from ..._core.report import AbstractInverse, Duals, Scalar, Vector
-from ..._core.rooted import Linear, Rooted
+from ..._core.rooted import Guard, Linear, Rooted
 from ..._linalg.kkt import Side
 from ..._numerics.box import inside
-from ..._numerics.control import finite, gated, motion, only_if, select
+from ..._numerics.control import finite, gated, motion, only_if, select, zero_unless
 from ..._numerics.slopes import Rows
 from ..._terms.bounds import Bounds
 from ..._terms.term import Variables
 from . import settings
 from .certificate import Scales, by_kind, standing
-from .face import Faces
+from .faces import Faces
 from .model import Model, Point
 from .newton import Equations, Linearisation
 from .scale import Sizes
@@ -44,6 +44,8 @@ class ActiveSet(Rooted):
         faces: those of every term but the bounds.
         duals: the multipliers of the bounds, of which some are `held`.
         singular: whether the face may have a flat direction.
+        compliance: how each held bound's row rises with the slope, if there is none on the bound.
+            x is then a centre, at which dual × slack stays as it is: for −p log x, x moves with p.
         inverse: that of a first try, if there was one.
     """
 
@@ -54,25 +56,21 @@ class ActiveSet(Rooted):
     held: Duals
     sizes: Sizes
     singular: Bool[Array, ""]
+    compliance: Duals | None = None
     inverse: AbstractInverse | None = None
 
     def _parts(self, problem: Problem, x: Vector) -> tuple[Scalar, tuple[list[Rows], Duals]]:
         """The faces' own Lagrangian, and all that is held at zero."""
         model = self.model.on(problem)
-        swept, every = (
-            self.faces.sweep(model, x),
-            replace(problem, inequality=None, equality=None).rows(x),
-        )
-        rows = jax.tree.map(
-            lambda on, row: jnp.where(on, row, 0), self.held, replace(every, weights=None)
-        )
+        swept = self.faces.sweep(model, x)
+        rows = jax.tree.map(lambda on, row: jnp.where(on, row, 0), self.held, problem.bound_rows(x))
         return self.faces.lagrangian(model, swept), (self.faces.ties(swept), rows)
 
     def lagrangian(self, problem: Problem, state: Unknowns) -> Scalar:
         value, held = self._parts(problem, state.x)
         return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, (state.ties, state.rows), held)), value)
 
-    def _invert(self, problem: Problem, target: Vector) -> Vector:
+    def _invert(self, problem: Problem, target: Vector) -> tuple[Vector, Bool[Array, ""]]:
         def conditions(x: Vector) -> tuple[Vector, list[Rows]]:
             slope, held = jax.grad(self._parts, 1, has_aux=True)(problem, x)
             return slope, jax.tree.leaves(held)
@@ -85,29 +83,37 @@ class ActiveSet(Rooted):
         rises = [
             jnp.where(t.stiffness > 0, r, 0) for t, r in zip(system.kkt.ties, rises, strict=True)
         ]
-        step, multipliers, _ = system.least_squares(Side(force, rises), self.singular)
+        (step, multipliers, _), met = system.least_squares(Side(force, rises), self.singular)
         # Away from a local minimum the equations may be indefinite, and then give no derivative.
         found = ravel_pytree((step, multipliers))[0]
-        return found if problem.convex else jnp.where(system.shifted, 0, found)
+        return found if problem.convex else jnp.where(system.shifted, 0, found), met
 
-    def _inverted(self, problem: Problem, target: Vector) -> Vector:
+    def _inverted(self, problem: Problem, target: Vector) -> tuple[Vector, Bool[Array, ""]]:
         if self.inverse is None:
             return self._invert(problem, target)
         held = ravel_pytree((jnp.ones_like(self.x, bool), self.faces.held(), self.held))[0]
         found = jnp.where(held, self.inverse(jnp.where(held, target, 0)), 0)
         afresh = lambda _: as_instance(lambda: self._invert(problem, target))  # noqa: E731
-        return only_if(~self.inverse.usable, afresh, found)
+        return only_if(~self.inverse.usable, afresh, (found, jnp.asarray(True)))
 
     def known(self) -> Unknowns:
         zeros = [jnp.zeros(held.shape, self.x.dtype) for held in self.faces.held()]
         return Unknowns(self.x, zeros, self.duals)
 
     def residual(self, problem: Problem, state: Unknowns) -> Unknowns:
-        return jax.grad(self.lagrangian, 1)(problem, state)
+        found = jax.grad(self.lagrangian, 1)(problem, state)
+        if self.compliance is None:
+            return found
+        slope = jax.grad(self._parts, 1, has_aux=True)(problem, self.x)[0]
+
+        def yielded(row: Rows, compliance: Rows) -> Rows:
+            return row + compliance * jnp.where(compliance != 0, slope, 0)
+
+        return found._replace(rows=jax.tree.map(yielded, found.rows, self.compliance))
 
     def solve(self, problem: Problem, state: Any, linear: Linear, target: Vector) -> Vector:
         def invert(_: Any, target: Vector) -> Vector:
-            return as_instance(lambda target: self._inverted(problem, target), target)
+            return self.checked(target, *as_instance(lambda b: self._inverted(problem, b), target))
 
         return lax.custom_linear_solve(linear, target, invert, symmetric=True)
 
@@ -173,6 +179,10 @@ class Centre(Rooted):
         levels = tuple(height for height, _ in settled[: model.kinks])
         return model, replace(model.point(x, place)[0], levels=levels)
 
+    def under(self, guard: Guard) -> "Centre":
+        own = zero_unless(self.smoothed, guard), zero_unless(~self.smoothed, guard)
+        return replace(self, guard=own[0], exact=self.exact.under(own[1]))
+
     def known(self) -> _Iterate:
         return _Iterate(self.point.x, self.point.variables)
 
@@ -194,16 +204,18 @@ class Centre(Rooted):
         return jax.tree.map(jnp.subtract, moved, state)
 
     def solve(self, problem: Problem, state: Any, linear: Linear, target: Vector) -> Vector:
-        tolerance = float(jnp.finfo(target.dtype).eps) ** settings.MOST_DIGITS
+        eps = float(jnp.finfo(target.dtype).eps)
 
         def krylov(product: Linear, side: Vector) -> Vector:
-            return gmres(
+            found, _ = gmres(
                 product,
                 side,
-                tol=tolerance,
+                tol=eps**settings.MOST_DIGITS,
                 restart=settings.KRYLOV_VECTORS,
                 maxiter=settings.RESTARTS,
-            )[0]
+            )
+            left, whole = map(jnp.linalg.norm, (product(found) - side, side))
+            return self.checked(side, found, left <= eps**settings.THIRD_DIGITS * whole)
 
         # By itself `gmres` has no transpose, since its tolerance reads the target.
         return lax.custom_linear_solve(linear, target, krylov, krylov)

@@ -21,13 +21,14 @@ from ..._numerics.factor import Square, diagonal_of, inverse_root
 from ..._numerics.slopes import Slopes
 from ..._numerics.working_set import Pivoting, Programme, Slots, Values, WorkingSet, largest
 from . import settings
-from .answer import completed
+from .answer import evidence_of, with_active
 from .base import AbstractPathSolver
 from .build import Modelled
 from .certificate import Scales, certify, measured
 from .cold import Survey, exact_point, first_scales
-from .face import fixed_by
+from .faces import faces_at
 from .model import Model, Point
+from .polish import fixed_by
 from .programme import Stack
 from .scale import Sizes
 from .start import Memory, earlier_duals, fitting
@@ -239,13 +240,15 @@ class Exchange(AbstractPathSolver[State]):
             # At the start, at the centre, and before and after the correction.
             oracle_calls=jnp.asarray(4, jnp.int32),
             trusted=clear,
+            doubted=~clear,
         )
-        active = stack.active(inside, duals)
-        best = completed(
-            model, point, point.duals, active, scales, best, ~clear, jnp.asarray(False)
-        )
+        faces = faces_at(model, point, (), x, point.duals, stack.active(inside, duals))
+        best = with_active(model, faces, best)
+        evidence = evidence_of(model, faces, point, scales, best, ~clear)
         return replace(
-            best, evidence=replace(best.evidence, inverse=Factors.of(frame, held, marks, clear))
+            best,
+            evidence=replace(evidence, inverse=Factors.of(frame, held, marks, clear)),
+            memory=Memory.of(model, point, point.duals, scales, jnp.asarray(False)),
         )
 
     def _scales(self, stack: Stack, frame: Frame, point: Point, multipliers: Values) -> Scales:

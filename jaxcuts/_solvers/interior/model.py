@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -299,14 +298,3 @@ class Model(eqx.Module):
 def has_weight(weight: Groups) -> Array:
     """Which groups count. The others take no part in a step, and μ / weight would overflow."""
     return weight > float(jnp.finfo(weight.dtype).tiny) ** 0.4
-
-
-def extent(x: Vector) -> Scalar:
-    """The size of x, and at least 1."""
-    return jnp.maximum(1, jnp.max(jnp.abs(x)))
-
-
-def beside(x: Vector) -> Vector:
-    """A tiny step off a point with no derivative, such as 0 for a norm, where users start."""
-    pattern = np.sin(np.arange(1, x.size + 1)).astype(x.dtype)
-    return float(jnp.finfo(x.dtype).eps) ** 0.75 * extent(x) * pattern

@@ -22,13 +22,14 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from ..._core.report import Scalar, Vector
 from ..._linalg.kkt import KKT, Side, Soft, Ties, Unknowns
+from ..._numerics.box import extent
 from ..._numerics.control import only_if
 from ..._numerics.factor import diagonal_of
 from ..._numerics.null_space import reciprocal
 from ..._numerics.slopes import DenseSlopes, Rows, Slopes
 from ..._terms.term import Groups, Scaling, Variables, spread
 from . import settings
-from .model import Levels, Model, Point, Swept, extent, has_weight, summed
+from .model import Levels, Model, Point, Swept, has_weight, summed
 from .proximal import dual_regularisation, regularised, ties_of
 from .scale import Sizes
 

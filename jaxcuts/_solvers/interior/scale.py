@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..._core.report import Scalar, Vector
+from ..._numerics.box import extent
 from ..._numerics.control import geometric_mean
 from ..._numerics.null_space import reciprocal
 from ..._numerics.slopes import Rows, Slopes
 from . import settings
-from .model import Model, extent
+from .model import Model
 
 
 def equilibrated(model: Model, x: Vector) -> Vector:

@@ -10,6 +10,7 @@ from ..._core.evidence import Progress
 from ..._core.problem import Problem
 from ..._core.report import Report, Start, Vector
 from ..._core.results import RESULTS, first_result
+from ..._numerics.box import extent
 from ..._numerics.control import select
 from . import settings
 from .answer import finished
@@ -17,7 +18,7 @@ from .base import AbstractPathSolver
 from .build import Modelled, model_of
 from .certificate import carried, certify, leftover, measure
 from .exchange import Exchange
-from .model import Model, extent
+from .model import Model
 from .newton import Equations
 from .programme import is_programme
 from .search import Backtracking, FullStep

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PyTree
 from ..._core.report import Duals, Report, Scalar, Start
 from ..._core.results import RESULTS, first_result
 from ..._core.solver import AbstractSolver
-from ..._numerics.box import inside
+from ..._numerics.box import extent, inside
 from ..._numerics.control import finite, select
 from . import settings
 from .certificate import (
@@ -31,7 +31,7 @@ from .cold import (
     is_contradictory,
     without_empty_rows,
 )
-from .model import Model, Point, extent
+from .model import Model, Point
 from .scale import equilibrated
 
 
@@ -48,6 +48,12 @@ class Memory(eqx.Module):
     duals: tuple[Array, ...]
     sizes: tuple[Scalar, Scalar]
     unfinished: Bool[Array, ""]
+
+    @classmethod
+    def of(
+        cls, model: Model, point: Point, duals: tuple, scales: Scales, unfinished: Array
+    ) -> "Memory":
+        return cls(point, duals[: model.kinks], (scales.start, scales.unit_step), unfinished)
 
 
 def earlier_duals(model: Model, given: Duals, memory: Memory | None) -> list[Array | None]:

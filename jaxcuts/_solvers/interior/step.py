@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..._core.report import Scalar, Vector
+from ..._numerics.box import beside, extent
 from ..._numerics.control import select
 from ..._numerics.slopes import Rows
 from ..._terms.term import Mask, Variables, inner, spread
 from . import settings
 from .certificate import Scales, leftover
-from .model import Levels, Model, Point, beside, extent, summed
+from .model import Levels, Model, Point, summed
 from .newton import Direction, System, plus
 from .search import Line, Step
 from .state import State

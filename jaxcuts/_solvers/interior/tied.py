@@ -96,20 +96,30 @@ class Tied:
 
         return self.shifted | only_if(weak, is_lost, jnp.asarray(False))
 
-    def least_squares(self, side: Side, singular: Bool[Array, ""]) -> Unknowns:
-        """The solution for the nearest side that has one. If `singular`, there must be damping."""
+    def can_follow(self, rises: list[Rows], wanted: Bool[Array, ""]) -> Bool[Array, ""]:
+        """Whether some step keeps every tie when they rise so. Dependent ones may rise apart."""
+        side = Side(jnp.zeros_like(self.sizes.metric), rises)
+        share = jnp.finfo(side.force.dtype).eps ** settings.NONCONVEX_DIGITS
+        tolerance = self.kkt.natural(share * self.kkt.length(side))
+        return self.kkt.solve(side, tolerance, settings.MOST_PASSES, wanted)[1].within(tolerance)
+
+    def least_squares(self, side: Side, singular: Array) -> tuple[Unknowns, Bool[Array, ""]]:
+        """The solution for the nearest side that has one, and whether it meets those equations.
+
+        If `singular`, there must be damping.
+        """
         eps = jnp.finfo(side.force.dtype).eps
         length = self.kkt.length(side)
         tolerance = self.kkt.natural(settings.CANCELLATION * eps * length)
         unmet = self.kkt.natural(eps**settings.MOST_DIGITS * length)
 
         def attempt(carry: tuple) -> tuple:
-            side, _, count = carry
+            side, *_, count = carry
             found, left = self.kkt.solve(side, tolerance, settings.MOST_PASSES, jnp.asarray(True))
             count = jnp.where(singular | ~left.within(unmet), count + 1, settings.PROJECTIONS)
             flat = jnp.where(singular, left.force + self.kkt.diagonal * found.step, 0)
-            left = left._replace(force=flat)
-            return jax.tree.map(jnp.subtract, side, left), found, count
+            met = left.within(self.kkt.natural(eps**settings.THIRD_DIGITS * length))
+            return jax.tree.map(jnp.subtract, side, left._replace(force=flat)), found, met, count
 
-        first = side, Unknowns(side.force, side.rises, []), jnp.zeros((), jnp.int32)
-        return lax.while_loop(lambda carry: carry[2] < settings.PROJECTIONS, attempt, first)[1]
+        first = side, Unknowns(side.force, side.rises, []), singular, jnp.zeros((), jnp.int32)
+        return lax.while_loop(lambda carry: carry[3] < settings.PROJECTIONS, attempt, first)[1:3]

@@ -13,13 +13,13 @@ from ..._core.minorant import Minorant
 from ..._core.report import Report, Scalar, Vector
 from ..._core.results import RESULTS, first_result
 from ..._core.solver import AbstractSolver
-from ..._numerics.box import inside, sides
+from ..._numerics.box import beside, extent, inside, sides
 from ..._numerics.control import only_if, select
 from ..._numerics.null_space import reciprocal
 from ..._terms.term import spread
 from . import settings
 from .certificate import Scales, by_kind, data_rounding, has_negative_weight, violations
-from .model import Model, Point, beside, extent, kinks_of
+from .model import Model, Point, kinks_of
 from .newton import Direction, System
 from .state import State
 from .step import Plan

@@ -17,13 +17,13 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.report import Scalar, Vector
 from ..._core.results import RESULTS, first_result
 from ..._core.solver import AbstractSolver
-from ..._numerics.box import inside, pinned
+from ..._numerics.box import beside, extent, inside, pinned
 from ..._numerics.control import only_if, select
 from ..._terms.inequality import Inequality
 from ..._terms.term import Variables
 from ..interior import verdict
 from ..interior.certificate import Scales, leftover, measure
-from ..interior.model import Model, Point, beside, extent
+from ..interior.model import Model, Point
 from ..interior.newton import Equations, System
 from . import third
 

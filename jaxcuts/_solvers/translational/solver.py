@@ -14,14 +14,14 @@ from ..._core.problem import Problem
 from ..._core.report import Report, Scalar, Start, Vector
 from ..._core.results import RESULTS, first_result
 from ..._core.solver import check_range, number
-from ..._numerics.box import inside
+from ..._numerics.box import extent, inside
 from ..._numerics.control import select
 from ..interior import settings, verdict
 from ..interior.base import AbstractPathSolver
 from ..interior.build import model_of
 from ..interior.certificate import certify, leftover, violations
 from ..interior.cold import first_solve
-from ..interior.model import Model, Point, extent
+from ..interior.model import Model, Point
 from ..interior.newton import Equations
 from ..interior.solver import PrimalDualCuts
 from ..interior.state import State as PathState

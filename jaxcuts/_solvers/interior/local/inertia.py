@@ -7,8 +7,9 @@ from jaxtyping import Array, Bool
 from ...._core.report import Scalar, Vector
 from ...._linalg.kkt import first_definite
 from ...._linalg.solvers import KKTSolver, solver_for
+from ...._numerics.box import beside
 from .. import settings
-from ..model import Model, Point, beside
+from ..model import Model, Point
 from ..newton import Equations, System
 from ..proximal import pinning, system_of
 

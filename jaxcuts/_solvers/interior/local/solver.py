@@ -22,17 +22,19 @@ from ...._core.evidence import Progress, runs_away
 from ...._core.problem import Problem
 from ...._core.report import Report, Scalar, Start, Vector
 from ...._core.results import RESULTS, first_result, is_any
-from ...._numerics.box import inside
+from ...._numerics.box import beside, extent, inside
 from ...._numerics.control import finite, only_if, select
 from ...._terms.term import Mask, total
-from ..answer import completed
+from ..answer import evidence_of, with_active
 from ..base import AbstractPathSolver
 from ..build import model_of
 from ..certificate import Scales, has_negative_weight, leftover, measure, standing
 from ..cold import Survey, exact_point, first_scales, interior_point
-from ..face import faces_at, polish
-from ..model import Model, Point, beside, extent
+from ..faces import faces_at
+from ..model import Model, Point
 from ..newton import System
+from ..polish import polish
+from ..sharp import Sharp
 from ..step import indicated
 from .elastic import Elastic, Prices, ThroughPenalty, own_duals, violations
 from .inertia import shifted, way_down
@@ -324,8 +326,8 @@ class LocalCuts(AbstractPathSolver[State]):
         stalled = report.result == RESULTS.stalled
         wanted = is_any(report.result, RESULTS.success, RESULTS.stalled)
         wanted &= ~has_negative_weight(point)
-        found = polish(model, point, state.active, scales, wanted, stalled)
-        faces = faces_at(model, point, found.x, found.duals, found.active)
+        found = polish(model, point, Sharp(), state.active, scales, wanted, stalled)
+        faces = faces_at(model, point, (), found.x, found.duals, found.active)
         exact = exact_point(model, found.exact, [face.dual for face in faces.faces])
         new = replace(
             self._standing(problem, model, exact, scales, constraints),
@@ -342,11 +344,13 @@ class LocalCuts(AbstractPathSolver[State]):
             select(accepted, new, report),
             result=RESULTS.where(accepted & stalled, RESULTS.max_steps, report.result),
             trusted=accepted & found.regular,
+            doubted=~accepted,
         )
         duals, chosen = select(accepted, (exact.duals, found.active), (point.duals, state.active))
         bounds = replace(best.duals, weights=None, inequality=None, equality=None)
         penalty = replace(best, duals=bounds)
-        penalty = completed(
-            model, point, duals, chosen, scales, penalty, found.singular, jnp.asarray(False)
+        faces = faces_at(model, point, (), best.x, duals, chosen)
+        evidence = evidence_of(
+            model, faces, point, scales, with_active(model, faces, penalty), found.singular
         )
-        return replace(best, evidence=ThroughPenalty(penalty.evidence, constraints.prices))
+        return replace(best, evidence=ThroughPenalty(evidence, constraints.prices))

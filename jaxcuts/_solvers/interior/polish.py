@@ -6,23 +6,27 @@ slacks then show whether the guess was right, and where it was not the guess is 
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ..._core.report import Scalar, Vector
 from ..._linalg.kkt import Side
 from ..._numerics.box import inside, sides
-from ..._numerics.control import packed_while_loop, select
+from ..._numerics.control import select
 from ..._numerics.null_space import reciprocal
 from ..._numerics.slopes import Rows, Slopes
-from ..._terms.term import Face, Groups, Mask, spread
+from ..._terms.term import Groups, Mask, spread
 from . import settings
 from .certificate import Scales
-from .model import Levels, Model, Point, Swept, has_weight
+from .faces import Faces, faces_at
+from .model import Levels, Model, Point, has_weight
+from .persistence import persists
+from .sharp import Sharp
 from .tied import Tied
 
 
@@ -33,7 +37,7 @@ class Polished(eqx.Module):
         exact: x with the variables that one active row fixes set to their exact values.
         length: that of the last Newton step on this guess, relative to x.
         verified: whether Newton's method converged, with every sign right.
-        regular: whether besides no sign is about to change, and x is the only solution.
+        regular: whether besides the face is not about to change, and x is the only solution.
         singular: whether the face may have a flat direction.
     """
 
@@ -47,72 +51,6 @@ class Polished(eqx.Module):
     verified: Bool[Array, ""]
     regular: Bool[Array, ""]
     singular: Bool[Array, ""]
-
-
-class Faces(NamedTuple):
-    """Each term's face, and which of its groups have weight. The others hold no ties."""
-
-    faces: Sequence[Face]
-    counted: Sequence[Mask]
-
-    def sweep(self, model: Model, x: Vector, shifts: Levels | None = None) -> Swept:
-        """The evaluation in which each kink is the smooth function that it is on its face."""
-        return model.sweep(
-            x, lambda k, at: self.faces[k].level(at) + (0 if shifts is None else shifts[k])
-        )
-
-    def held(self) -> list[Mask]:
-        return [f.held & spread(c, f.held) for f, c in zip(self.faces, self.counted, strict=True)]
-
-    def ties(self, swept: Swept) -> list[Rows]:
-        together = zip(self.faces, self.held(), swept.arguments, strict=True)
-        return [jnp.where(held, face.ties(at), 0) for face, held, at in together]
-
-    def tie_slopes(self, model: Model) -> list[Slopes | None]:
-        """Those of each term's ties, where the model's constant slopes give them."""
-        found: list[Slopes | None] = []
-        for face, held, rows in zip(self.faces, self.held(), model.slopes, strict=True):
-            slopes = None if rows is None else face.tie_slopes(rows)
-            found.append(None if slopes is None else slopes.scaled(held.astype(face.dual.dtype)))
-        return found
-
-    def lagrangian(self, model: Model, swept: Swept) -> Scalar:
-        duals = [face.dual for face in self.faces]
-        return model.total(swept, duals) + model.paired(swept, duals, model.bounds)
-
-
-def faces_at(
-    model: Model, point: Point, x: Vector, duals: Sequence[Array], active: Sequence[Mask]
-) -> Faces:
-    """The faces of a guess at x. A kink with no weight there takes the branch that x gives it."""
-
-    def built(counted: Sequence[Mask] | None) -> Faces:
-        faces = []
-
-        def level(k: int, arguments: PyTree) -> Groups:
-            dual, chosen = duals[k], active[k]
-            if counted is not None and k < model.kinks:
-                own = model.terms[k].subgradient(arguments)
-                dual, chosen = (
-                    jnp.where(spread(counted[k], a), a, b)
-                    for a, b in zip((dual, chosen), own, strict=True)
-                )
-            faces.append(model.terms[k].face(arguments, dual, chosen))
-            return faces[k].level(arguments)
-
-        swept = model.sweep(x, level)
-        for k in range(model.kinks, len(model.terms)):
-            level(k, swept.arguments[k])
-        return Faces(faces, counted or ())
-
-    weights = model.weights(point)
-    if any(model.structure.nested) or model.structure.curved:
-        first = built(None)
-        found = jax.grad(lambda t: first.lagrangian(model, first.sweep(model, x, t)))(
-            model.no_shifts()
-        )
-        weights = *found, *weights[model.kinks :]
-    return built([has_weight(weight) for weight in weights])
 
 
 def _predicted(
@@ -162,19 +100,30 @@ def fixed_by(ties: Slopes, values: Rows, x: Vector, otherwise: Vector) -> Vector
 
 
 def _round(
-    model: Model, point: Point, scales: Scales, thorough: Array, running: Array, old: Polished
+    model: Model,
+    point: Point,
+    sharp: Sharp,
+    scales: Scales,
+    thorough: Array,
+    running: Array,
+    old: Polished,
 ) -> Polished:
     """One Newton step on the face, and the changes to the guess that it calls for."""
     problem, x, eps = model.problem, old.x, float(jnp.finfo(old.x.dtype).eps)
     close, doubt = eps**settings.THIRD_DIGITS, eps**settings.HALF_DIGITS
-    faces = faces_at(model, point, x, old.duals, old.active)
+    faces = faces_at(model, point, sharp.apexes, x, old.duals, old.active)
 
-    def on_face(x: Vector) -> tuple[Scalar, list[Rows]]:
+    def on_face(x: Vector, model: Model = model) -> tuple[Scalar, list[Rows]]:
         swept = faces.sweep(model, x)
         return faces.lagrangian(model, swept), faces.ties(swept)
 
     conditions = jax.grad(on_face, has_aux=True)
     slope, ties = conditions(x)
+    unsigned = {k: apex.groups for k, apex in enumerate(sharp.apexes)}
+    stays = False
+    if sharp.bounds is not None and (k := model.bounds) is not None:
+        unsigned[k] = sharp.bounds & faces.faces[k].active
+        stays = jnp.any(unsigned[k], axis=0)
     quadratic = model.structure.quadratic and model.polyhedral
     slopes = faces.tie_slopes(model)
     unknown = [k for k, known in enumerate(slopes) if known is None]
@@ -192,11 +141,12 @@ def _round(
     size = system.length(x) + jnp.sqrt(size)
     (step, multipliers, _), left = system.solve(Side(-slope, [-tie for tie in ties]), size, running)
     # Too many rows are held if they contradict each other. The first whose dual runs out must go.
-    rounding = system.rounding(size)
+    rounding = system.rounding(settings.CANCELLATION * size)
     run = jnp.where(left._replace(force=0 * x).within(rounding), 0, 1 / doubt).astype(x.dtype)
     together = zip(multipliers, system.kkt.ties, left.rises, strict=True)
     multipliers = [each - run * held.stiffness * unmet for each, held, unmet in together]
     arguments, duals = _predicted(model, faces, x, step, multipliers)
+    step = jnp.where(stays, 0, step)
 
     # Each margin is measured against its size at the iterate, where it is positive.
     before, ratios, weighed = model.direct(point.x, point.levels).arguments, [], []
@@ -207,14 +157,37 @@ def _round(
             face.margins(arguments[k], duals[k]),
             jnp.abs(face.margins(before[k], point.duals[k])),
         )
+        if k in unsigned:
+            margins = jnp.where(spread(unsigned[k], margins), jnp.inf, margins)
         ratios.append(jnp.where(jnp.isinf(margins) | (unit == 0), jnp.inf, margins / unit))
         # A dual that is lost in the rounding of the slope has no sign, however it compares.
         natural = 1
         if k in (model.inequality, model.bounds):
-            natural = spread(steep * reciprocal(system.kkt.unit.rises[k]), margins)
+            natural = steep * reciprocal(system.kkt.unit.rises[k])
+            if not model.structure.quadratic:
+                # Where the curvature is all but infinite, so is that natural size.
+                plain = jnp.max(scales.sizes.steep * scales.units) / close
+                natural = jnp.fmin(
+                    natural, plain * lax.rsqrt(slopes[k].row_squares(scales.units**2))
+                )
+            natural = spread(natural, margins)
         least = jnp.where(face.active, close**2 * natural, spread(errors[k], margins))
         clear = jnp.where(margins < least, 0, ratios[k])
         weighed.append(jnp.where(spread(counted, margins) | model.structure.curved, clear, jnp.inf))
+    # A linear model has the duals only to about the length of its step, so Newton's method goes on.
+    length, unsure = system.length(step) / size, _least(ratios, x) < -doubt
+    if not quadratic:
+        error = jnp.minimum(settings.FAR * length, settings.NEGLIGIBLE)
+        ratios = [
+            r + jnp.where(f.active, error, 0) for f, r in zip(faces.faces, ratios, strict=True)
+        ]
+    # Where the active set is about to change, rounding may show a wrong sign on either face.
+    doubt += jnp.where(2 * old.rounds < settings.MOST_ROUNDS, 0, close)
+    # A kink with no weight holds nothing. If the step crosses it, the next has the other branch.
+    crossed = _least(ratios, x) < -doubt
+    ratios = [
+        jnp.where(spread(c, r), r, jnp.inf) for c, r in zip(faces.counted, ratios, strict=True)
+    ]
     worst = _least(ratios, x)
     wrong = worst < -doubt
     # A step that nothing held back breaks many signs. Only the first row in its way is changed.
@@ -223,26 +196,26 @@ def _round(
         face.active ^ (ratio < limit) for face, ratio in zip(faces.faces, ratios, strict=True)
     )
 
-    length = system.length(step) / size
-    converged = left.within(jax.tree.map(lambda a: settings.CANCELLATION * a, rounding))
-    converged &= quadratic or length <= close
-    stuck = ~(length < settings.CONTRACTION * old.length)
+    converged = left.within(rounding) & (quadratic or length <= close)
+    # In a curved valley the first steps need not shrink.
+    stuck = ~(length < settings.CONTRACTION * old.length) & (quadratic or ~(length > close))
     moved = exact = x + step
     for k, (each, values) in enumerate(zip(slopes, ties, strict=True)):
         if k != model.top:
             exact = fixed_by(each, values, x, exact)
     blur = list(map(spread, errors, ties))
     singular = system.is_singular(blur, close / settings.NEGLIGIBLE * size, running & ~wrong)
+    lasting = persists(system, lambda model: conditions(x, model), size, running & ~wrong)
     return Polished(
         x=jnp.where(wrong, point.x, inside(moved, problem.lower, problem.upper)),
         exact=jnp.clip(exact, *sides(x, problem.lower, problem.upper)),
         duals=select(wrong, point.duals, tuple(duals)),
         active=active,
-        length=jnp.where(wrong, jnp.inf, length),
+        length=jnp.where(crossed, jnp.inf, length),
         rounds=old.rounds + 1,
-        done=~wrong & (jnp.where(thorough, length <= close**2, converged) | stuck),
-        verified=~wrong & converged,
-        regular=(_least(weighed, x) > close) & ~singular,
+        done=~crossed & (jnp.where(thorough, length <= close**2, converged) & ~unsure | stuck),
+        verified=~crossed & converged,
+        regular=(_least(weighed, x) > close) & ~singular & lasting,
         singular=singular | wrong,
     )
 
@@ -250,6 +223,7 @@ def _round(
 def polish(
     model: Model,
     point: Point,
+    sharp: Sharp,
     active: tuple[Mask, ...],
     scales: Scales,
     wanted: Bool[Array, ""],
@@ -267,6 +241,6 @@ def polish(
     no: Any = jnp.asarray(False)
     length, rounds = jnp.full_like(point.value, jnp.inf), jnp.zeros((), jnp.int32)
     first = Polished(point.x, point.x, point.duals, active, length, rounds, no, no, no, ~no)
-    return packed_while_loop(
-        go_on, lambda old: _round(model, point, scales, thorough, go_on(old), old), first
+    return lax.while_loop(
+        go_on, lambda old: _round(model, point, sharp, scales, thorough, go_on(old), old), first
     )
