@@ -41,7 +41,7 @@ _FIRM_SHARE, _INACTIVE_SHARE = 0.5, 0.04
 #: The penalty is this many times the most that the multipliers can add up to.
 _PENALTY_MARGIN = 4.0
 #: The least curvature on the active rows, in units in the last place of the greatest.
-_LEAST_CURVATURE = 64
+_LEAST_CURVATURE = 1e4
 #: Ties are believed if rounding is below this share of the objective's change over the size of x.
 _RESOLVED = 1e-4
 
@@ -98,12 +98,13 @@ class LocalModel(NamedTuple):
 
     def tangent_space(
         self, firm: Bool[Array, " rows"], y: Vector
-    ) -> tuple[Square, Bool[Array, ""]]:
+    ) -> tuple[Square, Bool[Array, ""], Bool[Array, ""]]:
         """The projection on the steps that keep the firm rows level, in units of 1 / `steepness`.
 
         Also returns whether these rows determine the solution `y`: the Hessian is positive definite
         on those steps, the rows are not nearly dependent, and
-        no row can be firm merely because rounding hides its slack.
+        no row can be firm merely because rounding hides its slack. Last comes whether the curvature
+        on those steps is drowned by that across them, as beside a norm of zero.
         """
         model, eps = self.model, float(jnp.finfo(self.rounding.dtype).eps)
         slopes = jnp.where(firm[:, None], model.slope / self.steepness[None], 0)
@@ -123,8 +124,9 @@ class LocalModel(NamedTuple):
         basis = jnp.where(level[:, None], axes, 0)
         root = (model.bend / self.steepness[None]) @ basis.T
         # Curvature below the proximal term's has not decided where x lies.
-        least = _LEAST_CURVATURE * eps * jnp.max(norm(model.bend.T) / self.steepness) ** 2
-        least = jnp.maximum(least, jnp.max(model.proximity / self.steepness**2))
+        noise = _LEAST_CURVATURE * eps * jnp.max(norm(model.bend.T) / self.steepness) ** 2
+        proximal = jnp.max(model.proximity / self.steepness**2)
+        least = jnp.maximum(noise, proximal)
         curvature = jnp.linalg.eigvalsh(root.T @ root + jnp.diag(jnp.where(level, 0, 2 * least)))
         # Slopes alone decide between independent rows. Dependent ones rest on their values too.
         differences = jnp.sum(firm) - model.groups.count + jnp.sum(norm(normals) > 0)
@@ -132,7 +134,9 @@ class LocalModel(NamedTuple):
         resolved = self.rounding <= _RESOLVED * self.steepness @ jnp.maximum(1, jnp.abs(y))
         # The derivative's solve squares the condition number of the rows, and then once more.
         distinct = jnp.all(level | (values > eps**0.25))
-        return basis.T @ basis, (curvature[0] > least) & distinct & (independent | resolved)
+        curved = curvature[0] > least
+        drowned = ~curved & (noise > proximal)
+        return basis.T @ basis, curved & distinct & (independent | resolved), drowned
 
 
 def _repeated(found: Expansion, exact: Array, steepness: Vector, distance: Array) -> Array:

@@ -58,6 +58,7 @@ class _Round(NamedTuple):
         probe: the further step of a probe.
         freedom: the number of directions in which no row is active.
         trusted: whether `y` is the only solution, and strictly complementary.
+        doubted: whether rounding hides if it is the only one.
     """
 
     y: Vector
@@ -76,6 +77,7 @@ class _Round(NamedTuple):
     rounding: Scalar
     steepness: Vector
     trusted: Bool[Array, ""]
+    doubted: Bool[Array, ""]
     stage: Int[Array, ""]
     moves: Int[Array, ""]
     rounds: Int[Array, ""]
@@ -139,7 +141,7 @@ def _next_round(
     model = local.model
     quiet = centre.converged & (jnp.abs(model.change(centre.step)) <= local.rounding)
     quiet &= local.touches & ~jnp.any(firm & ~local.exact)
-    projection, determined = local.tangent_space(firm, y)
+    projection, determined, drowned = local.tangent_space(firm, y)
     freedom = jnp.round(jnp.trace(projection))
     discovered = probing & (freedom != old.freedom)
     stage = jnp.where(quiet, jnp.where(discovered, _CONFIRM, old.stage + 1), _MOVE)
@@ -167,6 +169,7 @@ def _next_round(
         rounding=local.rounding,
         steepness=local.steepness,
         trusted=determined & firm[-1] & strict,
+        doubted=drowned,
         stage=stage.astype(jnp.int32),
         moves=old.moves + moving.astype(jnp.int32),
         rounds=old.rounds + 1,
@@ -197,6 +200,7 @@ def _first_round(problem: Problem, record: Record, report: Report, running: Arra
         rounding=jnp.zeros((), x.dtype),
         steepness=jnp.ones_like(x),
         trusted=jnp.array(False),
+        doubted=jnp.array(False),
         stage=jnp.where(running, _MOVE, _DONE).astype(jnp.int32),
         moves=jnp.int32(0),
         rounds=jnp.int32(0),
@@ -245,7 +249,7 @@ def _reported(problem: Problem, report: Report, last: _Round, standing: Best) ->
             polished=jnp.array(True),
         ),
         trusted=last.trusted,
-        doubted=jnp.array(False),
+        doubted=last.doubted,
     )
 
 
