@@ -3,7 +3,9 @@
 import functools
 import math
 import numbers
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -15,8 +17,9 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .chunks import in_chunks
-from .compiled import filter_jit
+from .compiled import filter_jit, in_transform
 from .foreign import readable
+from .instance import reaches_host
 
 #: By default a device takes this much input at a time, and at most `MOST_INSTANCES`.
 CHUNK_BYTES = 2**26
@@ -28,7 +31,8 @@ def batch(
 ) -> Callable[..., PyTree]:
     """Map `f` over the leading axis of every array that it is given, as `jax.vmap` does.
 
-    The result is compiled and differentiable, and takes a batch of any size.
+    The result is compiled and differentiable, and takes a batch of any size. Called outside `jit` on
+    one CPU device, it uses every core.
 
     Args:
         f: a function of one instance. It closes over whatever the instances share.
@@ -42,7 +46,11 @@ def batch(
 
     @functools.wraps(f)
     def mapped(*args: PyTree, **keywords: PyTree) -> PyTree:
-        return _batch(f, mesh, chunk, readable((args, keywords)))
+        given = readable((args, keywords))
+        one_cpu = mesh is None and jax.device_count() == 1 and jax.default_backend() == "cpu"
+        if one_cpu and not in_transform() and (answer := _in_threads(f, chunk, given)):
+            return answer[0]
+        return _batch(f, mesh, chunk, given)
 
     return mapped
 
@@ -117,3 +125,40 @@ def _batch(f: Callable[..., PyTree], mesh: Mesh | None, chunk: int | None, given
     # With the check on, a gradient inside `f` would be summed over the devices.
     spread = jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
     return eqx.combine(jax.tree.map(lambda rows: _resize(rows, size), spread(arrays)), others[0])
+
+
+@eqx.filter_jit
+def _part(f: Callable[..., PyTree], chunk: int | None, share: int, given: Any, start: Array) -> Any:
+    """The answers for some of the batch, in a tuple. It is empty if they would call the host."""
+    arrays, constants = eqx.partition(given, eqx.is_array)
+    arrays = jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, start, share), arrays)
+    arguments = f, None, chunk, eqx.combine(arrays, constants)
+    return () if reaches_host(eqx.filter_make_jaxpr(_batch)(*arguments)[0]) else (_batch(*arguments),)
+
+
+@eqx.filter_jit
+def _joined(parts: list[PyTree], size: int) -> PyTree:
+    """The last part may overlap the one before it."""
+
+    def joined(*rows: Any) -> Any:
+        if not eqx.is_array(rows[0]):
+            return rows[0]
+        return jnp.concatenate([*rows[:-1], rows[-1][len(rows) * len(rows[0]) - size :]])
+
+    return jax.tree.map(joined, *parts)
+
+
+def _in_threads(f: Callable[..., PyTree], chunk: int | None, given: Any) -> tuple[PyTree, ...]:
+    """Likewise all of the answers, from a thread for each core. One program would use one core."""
+    size, cores = _batch_size(eqx.filter(given, eqx.is_array)), os.cpu_count() or 1
+    if min(size, cores) < 2 or jax.config.jax_disable_jit:  # pyright: ignore
+        return ()
+    share = -(-size // cores)
+    starts = [jnp.asarray(min(start, size - share)) for start in range(0, size, share)]
+    arrays, static = eqx.partition((f, chunk, share, given), eqx.is_array)
+    arguments = eqx.combine(jax.device_put(arrays), static)
+    # Compiled here, it has this thread's settings.
+    program = _part.lower(*arguments, starts[0]).compile()  # pyright: ignore
+    with ThreadPoolExecutor(cores) as pool:
+        parts = pool.map(lambda start: jax.block_until_ready(program(*arguments, start)), starts)
+    return _joined(list(parts), size)

@@ -20,6 +20,10 @@ from .._numerics.control import entry, fori_loop
 #: An instance is light if it has at most this much input and output.
 LIGHT_BYTES = 2**14
 CHUNK = 32
+#: An accelerator takes about as long for this many instances as for one.
+FEW = 256
+#: The most passes in which it takes those of a wide batch that need some rare work.
+MOST_PASSES = 8
 
 Function = Callable[..., list[Array]]
 
@@ -112,6 +116,29 @@ def wide(function: Function, levels: Levels) -> Function:
     for level in levels:
         function = functools.partial(_at_once, function, level)
     return function
+
+
+def gathered(function: Function, levels: Levels) -> Function:
+    """As `wide`, for the instances whose last operand is true. The others' results mean nothing."""
+    whole, batched = wide(function, levels), levels[-1].batched
+
+    def in_passes(*arrays: Array) -> list[Array]:
+        if not batched[-1] or jax.export.is_symbolic_dim(size := len(arrays[-1])) or size <= FEW:
+            return whole(*arrays)
+        wanted, width = arrays[-1].reshape(size, -1).any(1), max(FEW, -(-size // MOST_PASSES))
+
+        def advance(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            left, answers = carry
+            # A spare place repeats an instance that is due, so that it adds no step.
+            places = jnp.flatnonzero(left, size=width, fill_value=jnp.argmax(left))
+            new = whole(*(a[places] if on else a for a, on in zip(arrays, batched, strict=True)))
+            answers = [rows.at[places].set(part) for rows, part in zip(answers, new, strict=True)]
+            return left.at[places].set(False), answers
+
+        blank = [jnp.zeros(like.shape, like.dtype) for like in jax.eval_shape(whole, *arrays)]
+        return lax.while_loop(lambda carry: jnp.any(carry[0]), advance, (wanted, blank))[1]
+
+    return in_passes
 
 
 def _in_turn(function: Function, level: Level, kernels: bool, *arrays: Array) -> list[Array]:

@@ -19,7 +19,7 @@ from .throw import error_for, on_error
 T = TypeVar("T")
 
 
-def _is_traced() -> bool:
+def in_transform() -> bool:
     """Whether the caller is inside any of JAX's transforms."""
     here = get_opaque_trace_state()
     with eval_context():
@@ -31,7 +31,7 @@ def filter_jit(function: Callable[..., T]) -> Callable[..., T]:
     cached = eqx.filter_jit(function)
 
     def call(*inputs: PyTree) -> T:
-        if not (checking_leaks() and _is_traced()):
+        if not (checking_leaks() and in_transform()):
             return cached(*inputs)
         # The cache's keys are the user's functions, which may close over traced values.
         (arrays, static), others = eqx.partition(inputs, eqx.is_array), []
@@ -78,7 +78,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     def call(*inputs: PyTree) -> T:
         # An error that is raised here has a short traceback, which one from the host does not.
         raises = any(isinstance(each, Options) and each.throw for each in inputs)
-        raises = raises and on_error() == "raise" and not _is_traced()
+        raises = raises and on_error() == "raise" and not in_transform()
         if raises:
             inputs = tuple(replace(a, throw=False) if isinstance(a, Options) else a for a in inputs)
         solution: Any = on_any_mesh(*inputs)

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jax.core import eval_jaxpr
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from .._cpu.optional import has_kernels
+from .._numerics.control import only_if
 from .._trace.interpret import operations
-from .chunks import Function, Level, Levels, on_one_cpu, wide
+from .chunks import Function, Level, Levels, gathered, on_one_cpu, wide
 
 T = TypeVar("T")
 
@@ -25,17 +26,20 @@ instance_p = core.Primitive("jaxcuts_instance")
 instance_p.multiple_results = True
 
 
-def _reaches_host(program: Any) -> bool:
+def reaches_host(program: Any) -> bool:
     """If so it stays out of the primitive, so that the host sees each step of a batch once."""
     return bool(program.effects) or any("callback" in name for name in operations(program.jaxpr))
 
 
-def as_instance(function: Callable[..., T], *light: PyTree, linear: bool = False) -> T:
+def as_instance(
+    function: Callable[..., T], *light: PyTree, linear: bool = False, rare: bool = False
+) -> T:
     """`function(*light)`, where the function closes over the data of one instance.
 
     Args:
         light: PyTrees of arrays. A batch of these alone shares the work on the data.
         linear: whether the function is linear in them. Only then may it be differentiated.
+        rare: whether the last of them says if the results are used at all, as few are.
     """
     traced, like = jax.make_jaxpr(function, return_shape=True)(*light)
     heavy, operands = len(traced.consts), [*traced.consts, *jax.tree.leaves(light)]
@@ -43,12 +47,18 @@ def as_instance(function: Callable[..., T], *light: PyTree, linear: bool = False
     def opened(*arrays: Array) -> list[Array]:
         return eval_jaxpr(traced.jaxpr, arrays[:heavy], *arrays[heavy:])
 
-    if _reaches_host(traced):
+    if reaches_host(traced):
         results = opened(*operands)
     else:
         program = jax.make_jaxpr(opened)(*operands)
-        results = instance_p.bind(*operands, program=program, levels=(), heavy=heavy, linear=linear)
+        params = {"heavy": heavy, "linear": linear, "rare": rare}
+        results = instance_p.bind(*operands, program=program, levels=(), **params)
     return jax.tree.unflatten(jax.tree.structure(like), results)
+
+
+def rarely(test: Bool[Array, ""], function: Callable[[], T], otherwise: T) -> T:
+    """`function()` where `test` holds. In a wide batch, those instances form a small one."""
+    return only_if(test, lambda _: as_instance(lambda _: function(), test, rare=True), otherwise)
 
 
 def _wide(*arrays: Array, program: Any, levels: Levels, **_: Any) -> list[Array]:
@@ -115,8 +125,9 @@ def _transpose(cotangents: Any, *arrays: Any, program: Any, levels: Levels, **_:
         one = functools.partial(pull, function, [program.in_avals[k] for k in unknown])
         types = [*(program.in_avals[k] for k in known), *(program.out_avals[k] for k in given)]
         program, levels = jax.make_jaxpr(one)(*types), tuple(map(turned, levels))
-        bind = _wide if _reaches_host(program) else instance_p.bind
-        found = bind(*operands, program=program, levels=levels, heavy=len(known), linear=True)
+        bind = _wide if reaches_host(program) else instance_p.bind
+        params = {"heavy": len(known), "linear": True, "rare": False}
+        found = bind(*operands, program=program, levels=levels, **params)
     return list(map(dict(zip(unknown, found, strict=True)).get, range(len(arrays))))
 
 
@@ -139,15 +150,24 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     return [True] * len(equation.invars), equation
 
 
-def _lower_for_cpu(context: Any, *values: Any, **params: Any) -> Any:
+def _is_sharded(context: Any) -> bool:
+    """If so, taking some of the batch would gather it."""
     devices = context.module_context.axis_context
     if hasattr(devices, "mesh"):
         sizes = [n for name, n in devices.mesh.shape.items() if name not in devices.manual_axes]
     else:
         sizes = [getattr(devices, "num_devices", 1)]
-    if max(sizes, default=1) > 1:
-        # Slicing a sharded batch would gather it.
-        return mlir.lower_fun(_wide)(context, *values, **params)
+    return max(sizes, default=1) > 1
+
+
+def _lower(context: Any, *values: Any, program: Any, levels: Levels, rare: bool, **_: Any) -> Any:
+    mapped = gathered if rare and levels and not _is_sharded(context) else wide
+    return mlir.lower_fun(mapped(core.jaxpr_as_fun(program), levels))(context, *values)
+
+
+def _lower_for_cpu(context: Any, *values: Any, **params: Any) -> Any:
+    if _is_sharded(context):
+        return _lower(context, *values, **params)
     # An exported program must outlast this version of XLA, and the requests for kernels may not.
     kernels = has_kernels() and not context.module_context.lowering_parameters.for_export
     function = core.jaxpr_as_fun(params["program"])
@@ -161,5 +181,5 @@ batching.primitive_batchers[instance_p] = _batch
 ad.primitive_jvps[instance_p] = _jvp
 ad.primitive_transposes[instance_p] = _transpose
 partial_eval.dce_rules[instance_p] = _prune
-mlir.register_lowering(instance_p, mlir.lower_fun(_wide))
+mlir.register_lowering(instance_p, _lower)
 mlir.register_lowering(instance_p, _lower_for_cpu, platform="cpu")

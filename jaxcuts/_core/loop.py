@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._numerics.control import only_if, packed_while_loop, select, zero_unless
-from .instance import as_instance
+from .._numerics.control import packed_while_loop, select, zero_unless
+from .instance import rarely
 from .problem import Problem
 from .progress import show_progress
 from .report import AbstractInverse, Report, Scalar, Start
@@ -236,8 +236,7 @@ def _with_inverse(outcome: Outcome, inverse: AbstractInverse | None) -> Outcome:
 def _or_else(tried: Outcome, in_full: Callable[[], Outcome]) -> Outcome:
     """The first try if it succeeded, and else the full solve, for which its inverse is no use."""
     failed, inverse = tried.report.result != RESULTS.success, tried.report.evidence.inverse
-    # As an instance, the branch gets kernels of its own.
-    outcome = only_if(failed, lambda _: as_instance(in_full), _with_inverse(tried, None))
+    outcome = rarely(failed, in_full, _with_inverse(tried, None))
     # One that is not used may hold NaN, which `jax_debug_nans` would report.
     return _with_inverse(outcome, zero_unless(~failed, inverse))
 

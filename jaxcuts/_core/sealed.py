@@ -20,6 +20,7 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
+from .._numerics.platform import traced_for
 from .._trace.interpret import bind, evaluate
 from .flatten import is_traced
 from .words import Words, packed
@@ -31,23 +32,39 @@ sealed_p = core.Primitive("jaxcuts_sealed")
 sealed_p.multiple_results = True
 
 
-class Variant:
-    """The program for a TPU, which has no float64. It is traced only if it is lowered for one."""
+class Variants:
+    """The program for each platform, and its setting. One is traced only if it is lowered.
 
-    def __init__(self, trace: Callable[[], Any]) -> None:
-        self.program, self.x64 = functools.cache(trace), bool(jax.enable_x64.value)
+    Attributes:
+        narrow: whether that of a TPU, which has no float64, computes in another precision.
+    """
 
-    def then(self, change: Callable[[Any], Any]) -> "Variant":
-        with jax.enable_x64(self.x64):
-            return Variant(lambda: change(self.program()))
+    def __init__(self, trace: Callable[[str], tuple[Any, bool]], narrow: bool) -> None:
+        self.on, self.narrow = functools.cache(trace), narrow
+
+    def then(self, change: Callable[[Any], Any]) -> "Variants":
+        def trace(platform: str) -> tuple[Any, bool]:
+            program, x64 = self.on(platform)
+            with jax.enable_x64(x64), traced_for(platform):
+                return change(program), x64
+
+        return Variants(trace, self.narrow)
+
+    def differ_on(self, platform: str) -> bool:
+        """Whether the program that was traced first would not suit this platform."""
+        at_home = (platform == "cpu") == (jax.default_backend() == "cpu")
+        return not at_home or (self.narrow and platform == "tpu")
 
     def __repr__(self) -> str:
-        return "Variant"
+        return "Variants"
 
 
-def _changed(change: Callable[[Any], Any], program: Any, x64: bool, tpu: Variant | None) -> dict:
+def _changed(
+    change: Callable[[Any], Any], program: Any, x64: bool, variants: Variants | None
+) -> dict:
     with jax.enable_x64(x64):
-        return {"program": change(program), "x64": x64, "tpu": tpu and tpu.then(change)}
+        changed = change(program)
+    return {"program": changed, "x64": x64, "variants": variants and variants.then(change)}
 
 
 def _derived(function: Function, operands: Sequence[Any], **params: Any) -> list[Array]:
@@ -81,14 +98,21 @@ def seal(
         with jax.disable_jit(False):
             return jax.make_jaxpr(on_arrays, return_shape=True)(*types)
 
-    variant = tpu and Variant(lambda: trace(tpu)[0])
+    outer = bool(jax.enable_x64.value)
+
+    def variant(platform: str) -> tuple[Any, bool]:
+        own, setting = (tpu, outer) if tpu and platform == "tpu" else (function, x64)
+        with jax.enable_x64(setting), traced_for(platform):
+            return trace(own)[0], setting
+
+    variants = Variants(variant, tpu is not None)
     with jax.enable_x64(x64):
         program, like = trace(function)
         if any(map(is_traced, consts := program.consts)):
             jaxpr, count, operands = program.jaxpr, len(consts), [*consts, *operands]
             opened = jax.make_jaxpr(lambda *a: eval_jaxpr(jaxpr, a[:count], *a[count:]))
-            program = opened(*operands)
-    results = sealed_p.bind(*operands, program=program, x64=x64, tpu=variant)
+            program, variants = opened(*operands), None
+    results = sealed_p.bind(*operands, program=program, x64=x64, variants=variants)
     return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
@@ -110,7 +134,7 @@ def _in_two_parts(*arrays: Array, **params: Any) -> list[Array]:
     given = {aval.dtype.name for aval in params["program"].in_avals}
     found = next(filter(_is_once, params["program"].eqns)).outvars
     packs = "float64" in {variable.aval.dtype.name for variable in found} - given
-    packs |= params["tpu"] is not None
+    packs |= params["variants"] is not None and params["variants"].narrow
 
     def first(program: Any, *arrays: Array) -> list[Array]:
         found = []
@@ -248,21 +272,18 @@ def _final(program: Any, *arrays: Array) -> list[Array]:
     return core.jaxpr_as_fun(type(plain)(jaxpr, plain.consts))(*arrays)
 
 
-def _lower(context: Any, *values: Any, **params: Any) -> Any:
-    if params["x64"] and context.dim_var_values:
+def _lower(
+    platform: str, context: Any, *values: Any, program: Any, x64: bool, variants: Variants | None
+) -> Any:
+    if variants is not None and variants.differ_on(platform):
+        program, x64 = variants.on(platform)
+    if x64 and context.dim_var_values:
         # A symbolic size is an integer of the default width.
         wide = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
         sizes = [stablehlo.convert(wide, size) for size in context.dim_var_values]
         context = context.replace(dim_var_values=sizes)
-    with jax.enable_x64(params["x64"]):
-        return mlir.lower_fun(functools.partial(_final, params["program"]))(context, *values)
-
-
-def _lower_for_tpu(context: Any, *values: Any, tpu: Variant | None, **params: Any) -> Any:
-    if tpu is None:
-        return _lower(context, *values, **params)
-    with jax.enable_x64(tpu.x64):
-        return mlir.lower_fun(lambda *a: _final(tpu.program(), *a))(context, *values)
+    with jax.enable_x64(x64):
+        return mlir.lower_fun(functools.partial(_final, program))(context, *values)
 
 
 sealed_p.def_impl(_run)
@@ -271,5 +292,6 @@ batching.fancy_primitive_batchers[sealed_p] = _batch
 ad.primitive_jvps[sealed_p] = _jvp
 ad.primitive_transposes[sealed_p] = _transpose
 partial_eval.dce_rules[sealed_p] = _prune
-mlir.register_lowering(sealed_p, _lower)
-mlir.register_lowering(sealed_p, _lower_for_tpu, platform="tpu")
+mlir.register_lowering(sealed_p, functools.partial(_lower, "gpu"))
+for _platform in ("cpu", "tpu"):
+    mlir.register_lowering(sealed_p, functools.partial(_lower, _platform), platform=_platform)

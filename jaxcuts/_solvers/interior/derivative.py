@@ -10,13 +10,13 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, Bool, PyTree
 
-from ..._core.instance import as_instance
+from ..._core.instance import as_instance, rarely
 from ..._core.problem import Problem
 from ..._core.report import AbstractInverse, Duals, Scalar, Vector
 from ..._core.rooted import Guard, Linear, Rooted
 from ..._linalg.kkt import Side
 from ..._numerics.box import inside
-from ..._numerics.control import finite, gated, motion, only_if, select, zero_unless
+from ..._numerics.control import finite, gated, motion, select, zero_unless
 from ..._numerics.slopes import Rows
 from ..._terms.bounds import Bounds
 from ..._terms.term import Variables
@@ -93,8 +93,8 @@ class ActiveSet(Rooted):
             return self._invert(problem, target)
         held = ravel_pytree((jnp.ones_like(self.x, bool), self.faces.held(), self.held))[0]
         found = jnp.where(held, self.inverse(jnp.where(held, target, 0)), 0)
-        afresh = lambda _: as_instance(lambda: self._invert(problem, target))  # noqa: E731
-        return only_if(~self.inverse.usable, afresh, (found, jnp.asarray(True)))
+        known = found, jnp.asarray(True)
+        return rarely(~self.inverse.usable, lambda: self._invert(problem, target), known)
 
     def known(self) -> Unknowns:
         zeros = [jnp.zeros(held.shape, self.x.dtype) for held in self.faces.held()]
