@@ -12,6 +12,7 @@ import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxcuts as jc
+from jaxcuts._core.chunks import FEW, Level, gathered
 
 from .test_transforms import MANY, exact, pieces, solved
 
@@ -96,3 +97,43 @@ def test_two_processes_on_loopback():
     finally:
         for worker in workers:
             worker.kill()
+
+
+IN_THREADS = """
+import threading
+import jax, numpy as np, jaxcuts as jc
+
+def solve(a, name):
+    return {name: jc.minimax(lambda x, a: jax.numpy.stack([a * x**2, (x - 1) ** 2]), 0.0, a).x}
+
+def host(row):
+    threads.add(threading.current_thread().name)
+    return row
+
+many, threads = np.arange(1.0, 8.0), set()
+with jax.enable_x64(True):
+    np.testing.assert_allclose(jc.batch(solve)(many, "x")["x"], 1 / (1 + many**0.5), atol=1e-10)
+echo = jc.batch(lambda a: jax.pure_callback(host, a, a, vmap_method="sequential"))
+np.testing.assert_array_equal(echo(many), many)
+assert not any("ThreadPool" in name for name in threads)
+"""
+
+
+def test_a_plain_call_on_one_device_keeps_the_callers_settings_in_its_threads():
+    run = subprocess.run([sys.executable, "-c", IN_THREADS], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.parametrize("count", [0, 3, FEW + 1])
+def test_an_accelerator_takes_the_instances_that_need_rare_work_by_themselves(count):
+    rows, seen = np.arange(4.0 * FEW), []
+    wanted = np.random.default_rng(0).permutation(len(rows)) < count
+
+    def function(row, shared, _):
+        jax.debug.callback(seen.append, row)
+        return [row * shared]
+
+    (found,) = jax.jit(gathered(function, (Level((True, False, True)),)))(rows, 2.0, wanted)
+    np.testing.assert_array_equal(found[wanted], 2 * rows[wanted])
+    jax.effects_barrier()
+    assert set(map(float, seen)) == set(rows[wanted]) and len(seen) == FEW * -(-count // FEW)

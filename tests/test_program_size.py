@@ -11,15 +11,15 @@ from problems.layers import LAYERS
 
 from .marks import slow_except
 
-#: The most operations, the most that a gradient adds, and the most loops and branches together.
+#: The most operations, the most with the gradient, and the most loops and branches together.
 LIMITS = {
-    "lasso": (4500, 1000, 11),
-    "svm": (3550, 800, 9),
-    "cvar": (4550, 900, 10),
-    "portfolio": (6300, 1200, 10),
-    "qp": (4200, 900, 12),
-    "denoise": (4300, 900, 27),
-    "control": (5600, 1250, 31),
+    "lasso": (4150, 5450, 9),
+    "svm": (3250, 4350, 7),
+    "cvar": (4100, 5450, 8),
+    "portfolio": (5750, 7500, 8),
+    "qp": (3850, 5100, 10),
+    "denoise": (4300, 6050, 27),
+    "control": (5850, 8000, 43),
 }
 FREE = ("constant", "broadcast_in_dim", "reshape", "return")
 
@@ -45,5 +45,5 @@ def test_a_layer_stays_within_its_size(name):
     data = [part.astype("f") for part in LAYERS[name].sample(np.random.default_rng(0), 256)]
     with jax.enable_x64(False):
         plain, both = operations(solve, data), operations(jax.grad(solve), data)
-    found = plain.total(), both.total() - plain.total(), plain["while"] + plain["case"]
+    found = plain.total(), both.total(), plain["while"] + plain["case"]
     assert plain["while"] > 0 and np.all(np.array(found) <= LIMITS[name]), found

@@ -31,8 +31,8 @@ def batch(
 ) -> Callable[..., PyTree]:
     """Map `f` over the leading axis of every array that it is given, as `jax.vmap` does.
 
-    The result is compiled and differentiable, and takes a batch of any size. Called outside `jit` on
-    one CPU device, it uses every core.
+    The result is compiled and differentiable, and takes a batch of any size. Called outside `jit`
+    on one CPU device, it uses every core.
 
     Args:
         f: a function of one instance. It closes over whatever the instances share.
@@ -133,7 +133,9 @@ def _part(f: Callable[..., PyTree], chunk: int | None, share: int, given: Any, s
     arrays, constants = eqx.partition(given, eqx.is_array)
     arrays = jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, start, share), arrays)
     arguments = f, None, chunk, eqx.combine(arrays, constants)
-    return () if reaches_host(eqx.filter_make_jaxpr(_batch)(*arguments)[0]) else (_batch(*arguments),)
+    return (
+        () if reaches_host(eqx.filter_make_jaxpr(_batch)(*arguments)[0]) else (_batch(*arguments),)
+    )
 
 
 @eqx.filter_jit

@@ -1,6 +1,6 @@
-"""A sum H + Σ RᵀR + diagonal of sparse matrices, factorised as a band with a dense border.
+"""A sum H + Σ RᵀR + diagonal of sparse matrices, factorised with a dense border.
 
-The sparse parts make the band B. A root S + UᵀV adds the unknowns h = V x and their multipliers y:
+The sparse parts make B. A root S + UᵀV adds the unknowns h = V x and their multipliers y:
 
     [ B   Vᵀ  Pᵀ ] [x]   [f]
     [ V   0   −I ] [y] = [0]        P = U S,   G = U Uᵀ.
@@ -10,7 +10,6 @@ A Hessian S + UᵀV does likewise, with P = U / 2 and G = 0. These unknowns and 
 most rows read are the border, whose Schur complement is small and indefinite.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -26,18 +25,20 @@ from .._numerics.factor import Square
 from .._numerics.null_space import reciprocal
 from .._numerics.slopes import Vector
 from .._numerics.sparse import SparseSlopes
-from .band import BandFactor, factorise_band, windows
-from .ordering import Band, Ordering
+from .elimination import Cost, Elimination, Factor
+from .symbolic import LOOP_PRICE
 
 Scalar = Float[Array, ""]
 Wide = Float[Array, "border size"]
 
-#: The band is solved this often, and the border corrected as often each time. What the border
+#: B is solved for this often, and the border corrected as often each time. What the border
 #: bears cancels in the first solution, and leaves rounding that a stiff row would magnify.
 _BORDER_PASSES = 2
 _EQUILIBRATIONS = 3
 #: An eigenvalue is negative if it is below this many units in the last place of the largest.
 _NEGATIVE_UNITS = 10
+#: The library calls of a border cost about this many multiplications.
+_BORDER_WORK = 50_000
 
 
 class _Link(NamedTuple):
@@ -69,11 +70,11 @@ def _hessian_link(hessian: SparseSlopes) -> _Link:
 
 
 class _Border(eqx.Module):
-    """The last rows of the matrix, with the band eliminated.
+    """The last rows of the matrix, with B eliminated.
 
     Attributes:
         units: for each unknown that is a variable, its unit vector.
-        coupling: the rows' entries under the band, and `corner` the others.
+        coupling: the rows' entries under B, and `corner` the others.
         solved: B⁻¹ times each row of `coupling`.
         schur: the Schur complement, times `scale` on both sides.
     """
@@ -97,7 +98,7 @@ class _Border(eqx.Module):
         schur *= jnp.outer(scale, scale)
         return cls(units, coupling, corner, solved, scale, schur, lu_factor(schur))
 
-    def solve(self, target: Vector, solve_band: Callable[[Vector], Vector]) -> Vector:
+    def solve(self, target: Vector, solve_inner: Callable[[Vector], Vector]) -> Vector:
         """The solution of the whole system."""
         count = len(self.units)
         own = jnp.pad(self.units @ target, (0, len(self.corner) - count))
@@ -109,7 +110,7 @@ class _Border(eqx.Module):
             return inner - change @ self.solved, outer + change
 
         def sweep(_: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-            inner = solve_band(target - carry[1] @ self.coupling)
+            inner = solve_inner(target - carry[1] @ self.coupling)
             return lax.fori_loop(0, _BORDER_PASSES, correct, (inner, carry[1]))
 
         first = jnp.zeros_like(target), jnp.zeros_like(own)
@@ -124,83 +125,61 @@ class _Border(eqx.Module):
 
 
 class Bordered(eqx.Module):
-    """The factorised matrix. `inner` is true for the variables that are in the band."""
+    """The factorised matrix."""
 
-    ordering: Ordering = eqx.field(static=True)
-    inner: Bool[Array, " size"]
-    band: BandFactor
+    plan: Elimination = eqx.field(static=True)
+    inner: Factor
     border: _Border | None = None
 
-    def _solve_band(self, target: Vector) -> Vector:
-        target = jnp.where(self.inner, target, 0) if self.ordering.border else target
-        return self.ordering.back(self.band.solve(self.ordering.into(target)))
-
-    def solve(self, target: Vector) -> Vector:
-        """The matrix's inverse times `target`."""
-        if self.border is None:
-            return self._solve_band(target)
-        return self.border.solve(target, self._solve_band)
-
-    def is_indefinite(self) -> Bool[Array, ""]:
-        """Whether some eigenvalue is negative, by Sylvester's law of inertia."""
-        count = jnp.sum(self.band.pivots < 0)
-        return count + (0 if self.border is None else self.border.negatives()) > 0
-
-
-class SparseSum:
-    """H + Σ RᵀR. A diagonal is added when it is factorised.
-
-    Attributes:
-        inner: the variables that are not in the border.
-    """
-
-    def __init__(
-        self, size: int, hessian: SparseSlopes | None, roots: Sequence[SparseSlopes]
-    ) -> None:
-        self.hessian, self.roots, self.ordering = hessian, roots, Ordering.of(size, hessian, roots)
-        self.inner = jnp.asarray(~np.isin(np.arange(size), self.ordering.border))
-        self._bands = [self.ordering.gram(root) for root in roots]
-        self._bands += [] if hessian is None else [self.ordering.symmetric(hessian)]
-
-    @property
-    def has_border(self) -> bool:
-        return any(each is not None and each.rank > 0 for each in (self.hessian, *self.roots))
-
-    def sizes(self, diagonal: Vector) -> Vector:
-        """The size of the terms on the diagonal of the sparse parts, with `diagonal` added."""
-        entries = functools.reduce(jnp.add, (jnp.abs(band[0]) for band in self._bands))
-        return diagonal + self.ordering.back(entries)
-
-    def _band(self, diagonal: Vector) -> Band:
-        count, into = self.ordering.bandwidth + 1, self.ordering.into
-        main = (np.arange(count) == 0)[:, None]
-        band = sum(self._bands, jnp.where(main, into(diagonal)[None, :], 0))
-        if not self.ordering.border:
-            return band
-        inner = into(self.inner)
-        return jnp.where(windows(inner, count) & inner[None, :], band, main.astype(band.dtype))
-
-    def factorised(self, diagonal: Vector) -> Bordered:
-        """The factors of the sum and `diagonal`."""
-        found = Bordered(self.ordering, self.inner, factorise_band(self._band(diagonal)))
-        if not self.has_border:
-            return found
-        hessian, places = self.hessian, np.asarray(self.ordering.border, np.int32)
-        links = [_root_link(root) for root in self.roots if root.rank]
+    @classmethod
+    def of(
+        cls,
+        plan: Elimination,
+        hessian: SparseSlopes | None,
+        roots: Sequence[SparseSlopes],
+        diagonal: Vector,
+    ) -> "Bordered":
+        found = cls(plan, plan.factor(hessian, roots, diagonal))
+        links = [_root_link(root) for root in roots if root.rank]
         links += [_hessian_link(hessian)] if hessian is not None and hessian.rank else []
+        if not links:
+            return found
 
         def local_times(step: Vector) -> Vector:
-            local = (root.local() for root in self.roots)
+            local = (root.local() for root in roots)
             total = sum((root.combined(root.along(step)) for root in local), diagonal * step)
             if hessian is None:
                 return total
             return total + (hessian.local().along(step) + hessian.local().combined(step)) / 2
 
+        places = np.asarray(plan.graph.border, np.int32)
         units = jax.nn.one_hot(places, len(diagonal), dtype=diagonal.dtype)
         own = jax.vmap(local_times)(units) if len(places) else units
         rows = jnp.concatenate([side for link in links for side in (link.reads, link.crossed)])
         crossed, rest = jnp.inner(units, rows), block_diag(*(link.corner() for link in links))
         corner = jnp.block([[jnp.inner(units, own), crossed], [crossed.T, rest]])
         coupling = jnp.concatenate([own, rows])
-        border = _Border.of(units, coupling, corner, jax.vmap(found._solve_band)(coupling))
-        return Bordered(self.ordering, self.inner, found.band, border)
+        border = _Border.of(units, coupling, corner, jax.vmap(found._solve_inner)(coupling))
+        return cls(plan, found.inner, border)
+
+    def _solve_inner(self, target: Vector) -> Vector:
+        graph = self.plan.graph
+        return self.inner.solve(jnp.where(graph.inner, target, 0) if graph.border else target)
+
+    def solve(self, target: Vector) -> Vector:
+        """The matrix's inverse times `target`."""
+        if self.border is None:
+            return self._solve_inner(target)
+        return self.border.solve(target, self._solve_inner)
+
+    def is_indefinite(self) -> Bool[Array, ""]:
+        """Whether some eigenvalue is negative, by Sylvester's law of inertia."""
+        return self.inner.negatives() + (0 if self.border is None else self.border.negatives()) > 0
+
+
+def with_border(plan: Elimination, rank: int) -> tuple[int, Cost]:
+    """The order of the border for low-rank parts of this rank in all, and the whole cost."""
+    order, size, (work, entries) = len(plan.graph.border) + 2 * rank, plan.graph.size, plan.cost
+    # Each of its rows is solved for, and is read at each pass of each solve.
+    work += order * (size * order + order**2 + LOOP_PRICE * (entries + 4 * _BORDER_PASSES * size))
+    return order, Cost(work + _BORDER_WORK * (order > 0), entries + 4 * order * (size + order))

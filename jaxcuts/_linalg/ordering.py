@@ -5,22 +5,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-from scipy import sparse
+from jaxtyping import Array, Int
 from scipy.sparse import csgraph
 
 from .._numerics.pattern import ABSENT, MOST_PADDING, REMEMBERED, Indices, Pattern, Table
+from .._numerics.slopes import Vector
 from .._numerics.sparse import SparseSlopes
-
-#: Entry (k, j) is the matrix's entry (j, j + k).
-Band = Float[Array, "diagonals size"]
+from .band import Band, Sequential, Thin, factorise_band
+from .elimination import Cost, Elimination, Factor, Graph
+from .symbolic import LOOP_PRICE
 
 #: How often each variable is moved to the middle of its neighbours.
 _SWEEPS = 4
 #: The most rows in a column for which a product is written out term by term.
 _MOST_TERMS = 16
+#: A band is held in about this many copies and layouts.
+_COPIES = 8
 
 
 def _positions(order: Indices) -> Indices:
@@ -56,40 +59,71 @@ def _narrow_order(graph: Any) -> Indices:
     return min(orders, key=lambda order: _bandwidth(graph, order))
 
 
+class _Permuted(Factor):
+    ordering: "Ordering" = eqx.field(static=True)
+    band: Sequential | Thin
+
+    @property
+    def pivots(self) -> Vector:
+        return self.ordering.back(self.band.pivots)
+
+    def negatives(self) -> Int[Array, ""]:
+        return jnp.sum(self.band.pivots < 0)
+
+    def solve(self, target: Vector) -> Vector:
+        return self.ordering.back(self.band.solve(self.ordering.into(target)))
+
+
 @dataclass(frozen=True, eq=False)
-class Ordering:
+class Ordering(Elimination):
     """The place of each variable in the band.
 
     Attributes:
         bandwidth: the number of diagonals above the main one.
-        border: the variables that are set aside. They keep a place, with no neighbours.
         into: puts a vector in the band's order, and `back` undoes that.
     """
 
+    graph: Graph
     bandwidth: int
-    border: tuple[int, ...]
     into: Table
     back: Table
 
-    @staticmethod
-    def of(size: int, hessian: SparseSlopes | None, roots: Sequence[SparseSlopes]) -> "Ordering":
-        """The ordering for the sparse parts of these matrices."""
-        every = [*roots] if hessian is None else [hessian, *roots]
-        border = {variable for each in every for variable in each.shared}
-        # A variable that only the low-rank parts read would have no pivot in the band.
-        unread = np.ones(size, bool)
-        for each in every:
-            unread[each.pattern.columns] = False
-        if unread.sum() <= sum(each.rank for each in every):
-            border.update(np.flatnonzero(unread).tolist())
-        patterns = frozenset(root.pattern for root in roots)
-        square = None if hessian is None else hessian.pattern
-        return _ordering(size, square, patterns, tuple(sorted(border)))
+    @classmethod
+    def of(cls, graph: Graph) -> "Ordering":
+        order = _narrow_order(matrix := graph.augmented(np.inf))
+        return cls(graph, _bandwidth(matrix, order), Table(order), Table(_positions(order)))
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether the roots' rows are alike enough in length for `gram`."""
+        return not any(root.is_flat or root.transposed.is_flat for root in self.graph.roots)
+
+    @property
+    def cost(self) -> Cost:
+        size, width = self.graph.size, self.bandwidth + 1
+        products = size * sum(root.width * root.transposed.width for root in self.graph.roots)
+        return Cost(LOOP_PRICE * (size * width**2 + products), _COPIES * (size * width + products))
+
+    @property
+    def terms(self) -> int:
+        return self.bandwidth + 1
+
+    def __str__(self) -> str:
+        return f"a band: the best order found gives a bandwidth of {self.bandwidth:,}"
+
+    def factor(
+        self, hessian: SparseSlopes | None, roots: Sequence[SparseSlopes], diagonal: Vector
+    ) -> Factor:
+        bands = [*map(self.gram, roots), *([] if hessian is None else [self.symmetric(hessian)])]
+        diagonal = jnp.where(self.graph.inner, diagonal, 1) if self.graph.border else diagonal
+        main = (np.arange(self.bandwidth + 1) == 0)[:, None]
+        band = sum(bands, jnp.where(main, self.into(diagonal)[None, :], 0))
+        return _Permuted(self, factorise_band(band))
 
     def _offsets(self, first: Indices, second: Indices) -> Indices:
         """The diagonal that holds each entry, which is negative if none does."""
         offsets = self.back.indices[second] - self.back.indices[first]
-        aside = np.isin(first, self.border) | np.isin(second, self.border)
+        aside = ~(self.graph.inner[first] & self.graph.inner[second])
         return np.where(aside, ABSENT, offsets)
 
     def _table(self, offsets: Indices, variables: Indices, sources: Indices) -> Table:
@@ -107,26 +141,14 @@ class Ordering:
         """The band of SᵀS."""
         pattern = root.pattern
         partners, placed = _products(self, pattern)
-        columns = pattern.transpose(root.values)
+        # Where only the factors change from step to step, the entries are gathered once.
+        columns = pattern.transpose(root.entries)
+        if root.factors is not None:
+            columns *= pattern.transposed.read(root.factors**2)
         if isinstance(partners, Table):
-            return placed(jnp.sum(columns[:, None, :] * partners(root.values), axis=0))
-        terms = [columns[k][None, :] * each(root.values) for k, each in enumerate(partners)]
+            return placed(jnp.sum(columns[:, None, :] * partners(root.entries), axis=0))
+        terms = [columns[k][None, :] * each(root.entries) for k, each in enumerate(partners)]
         return placed(functools.reduce(jnp.add, terms))
-
-
-@functools.lru_cache(REMEMBERED)
-def _ordering(
-    size: int, hessian: Pattern | None, roots: frozenset[Pattern], border: tuple[int, ...]
-) -> Ordering:
-    identity: Any = sparse.eye_array(size, dtype=bool, format="csr")
-    graph = sum((root.matrix.T @ root.matrix for root in roots), identity)
-    if hessian is not None:
-        graph = graph + hessian.matrix + hessian.matrix.T
-    inner: Any = identity[np.arange(size)]
-    inner.data[list(border)] = False
-    graph = Pattern(inner @ graph @ inner + identity).matrix
-    order = _narrow_order(graph)
-    return Ordering(_bandwidth(graph, order), border, Table(order), Table(_positions(order)))
 
 
 @functools.lru_cache(REMEMBERED)

@@ -1,4 +1,4 @@
-"""Factorisations of K = H + Σ RᵀR + diagonal, as a dense matrix or as a band with a border."""
+"""Factorisations of K = H + Σ RᵀR + diagonal, as a dense matrix or as a sparse one."""
 
 import abc
 import functools
@@ -13,7 +13,9 @@ from jaxtyping import Array, Bool
 from .._numerics.factor import Square, cho_solve, diagonal_of, upper_factor
 from .._numerics.slopes import DenseSlopes, DiagonalSlopes, Slopes, Vector
 from .._numerics.sparse import SparseSlopes
-from .bordered import Bordered, SparseSum
+from .bordered import Bordered
+from .elimination import Graph
+from .planning import elimination_of
 
 
 class KKTSolver(eqx.Module):
@@ -74,27 +76,31 @@ class Dense(KKTSolver):
         return cho_solve(self.upper, force)
 
 
-class Banded(KKTSolver):
-    """A band with a dense border, ordered for the patterns of its parts."""
+class Sparse(KKTSolver):
+    """Sparse factors with a dense border, planned for the patterns of K's parts."""
 
     matrix: Bordered
 
     @classmethod
     def factor(
         cls, hessian: Any, roots: Sequence[Slopes], diagonal: Vector, units: Array | float
-    ) -> "Banded":
+    ) -> "Sparse":
         diagonal = sum((r.squares() for r in roots if isinstance(r, DiagonalSlopes)), diagonal)
         sparse = [root for root in roots if isinstance(root, SparseSlopes)]
-        total = SparseSum(len(diagonal), hessian, sparse)
-        sizes = total.sizes(diagonal)
-        if total.has_border:
-            whole = functools.reduce(jnp.add, (root.squares() for root in sparse), diagonal)
-            whole += 0 if hessian is None else jnp.abs(hessian.diagonal())
-            sizes = jnp.where(total.inner & (sizes > 0), sizes, whole)
-        shift = _shift(sizes, total.ordering.bandwidth + 1, units)
-        matrix = total.factorised(diagonal + shift)
-        pivots = jnp.where(total.inner, total.ordering.back(matrix.band.pivots), jnp.inf)
-        return cls(shift, pivots, matrix)
+        graph = Graph.of(len(diagonal), hessian, sparse)
+        if (plan := elimination_of(graph)) is None:
+            raise ValueError("The factors of this problem's equations are past the memory limit.")
+
+        def sizes_of(hessian: Slopes | None, roots: Sequence[Slopes]) -> Vector:
+            own = diagonal if hessian is None else diagonal + jnp.abs(hessian.diagonal())
+            return functools.reduce(jnp.add, (root.squares() for root in roots), own)
+
+        sizes = sizes_of(hessian and hessian.local(), [root.local() for root in sparse])
+        if any(each is not None and each.rank for each in (hessian, *sparse)):
+            sizes = jnp.where(graph.inner & (sizes > 0), sizes, sizes_of(hessian, sparse))
+        shift = _shift(sizes, plan.terms, units)
+        matrix = Bordered.of(plan, hessian, sparse, diagonal + shift)
+        return cls(shift, jnp.where(graph.inner, matrix.inner.pivots, jnp.inf), matrix)
 
     def solve(self, force: Vector) -> Vector:
         # JAX cannot transpose the loops. Only a derivative of the matrix would read the identity.
@@ -103,14 +109,13 @@ class Banded(KKTSolver):
         )
 
     def is_definite(self, exactly: bool = False) -> Bool[Array, ""]:
-        if self.matrix.border is None:
-            return super().is_definite()
-        # With a border, the band alone may be indefinite where K is not.
         sound = jnp.all(jnp.abs(self.pivots) > 0)
-        return sound & ~self.matrix.is_indefinite() if exactly else sound
+        # With a border, the rest alone may be indefinite where K is not.
+        looks = exactly or self.matrix.border is None
+        return sound & ~self.matrix.is_indefinite() if looks else sound
 
 
 def solver_for(parts: Sequence[Slopes | None]) -> type[KKTSolver]:
-    """The banded solver if the parts of K are sparse, and else the dense one."""
+    """The sparse solver if the parts of K are sparse, and else the dense one."""
     dense = any(isinstance(part, DenseSlopes) for part in parts)
-    return Banded if any(isinstance(p, SparseSlopes) for p in parts) and not dense else Dense
+    return Sparse if any(isinstance(p, SparseSlopes) for p in parts) and not dense else Dense

@@ -1,7 +1,7 @@
 """Where a sparse matrix may be nonzero, and the tables that a product with it reads.
 
-All of it is known at trace time. Products gather and never scatter, because a gather fuses with
-its neighbours.
+All of it is known at trace time. Products gather, because a gather fuses with its neighbours. They
+scatter only where the rows differ too much in length to be padded.
 """
 
 import functools
@@ -26,6 +26,9 @@ REMEMBERED = 32
 _MOST_WRITTEN = 6
 #: Storage by diagonals may take this many times the least space.
 MOST_PADDING = 1.5
+#: Rows are not padded to one length if that takes this many times the space, and this much more.
+_FLAT_PADDING, _FLAT_ENTRIES = 4, 4096
+_SCATTER = lax.ScatterDimensionNumbers((), (0,), (0,))
 _GATHER = lax.GatherDimensionNumbers((), (0,), (0,))
 
 
@@ -70,7 +73,12 @@ class Table:
         return (self.indices.reshape(-1, 1) + self._padding).astype(np.int32)
 
     def __call__(self, array: Array) -> Array:
-        vector = array.ravel()
+        if self.indices.size == 0:
+            return jnp.zeros(self.indices.shape, array.dtype)
+        # Flattened as it is made, each entry's index would take a division.
+        vector = (
+            barrier(array) if sum(length > 1 for length in array.shape) > 1 else array
+        ).ravel()
         if self._runs:
             return jnp.stack([run(vector) for run in self._runs]).reshape(self.indices.shape)
         vector = lax.pad(vector, np.zeros((), vector.dtype), [(self._padding, 0, 0)])
@@ -78,6 +86,14 @@ class Table:
         vector = barrier(vector)
         found = lax.gather(vector, self._starts, _GATHER, (1,), mode="promise_in_bounds")
         return found.reshape(self.indices.shape)
+
+
+def added(vector: Float[Array, " size"], places: Indices, values: Array) -> Float[Array, " size"]:
+    """The vector with each value added at its place."""
+    starts = places.reshape(-1, 1).astype(np.int32)
+    if len(starts) == 0:
+        return vector
+    return lax.scatter_add(vector, starts, values.ravel(), _SCATTER, mode="promise_in_bounds")
 
 
 def column_sums(left: Float[Array, "few many"], right: Array) -> Float[Array, " many"]:
@@ -90,7 +106,8 @@ def column_sums(left: Float[Array, "few many"], right: Array) -> Float[Array, " 
 class Pattern:
     """The entries of a matrix that may be nonzero. It compares by content.
 
-    Their values are stored in an array of shape (width, rows), with zeros to fill it.
+    Their values are stored in an array of shape (width, rows), with zeros to fill it. If the
+    pattern `is_flat`, they are one row with an entry for each.
 
     Attributes:
         matrix: true at each entry.
@@ -127,18 +144,36 @@ class Pattern:
         diagonals, places = np.unique(self.columns - self.rows, return_inverse=True)
         return places if len(diagonals) <= MOST_PADDING * (ranks.max(initial=0) + 1) else ranks
 
-    @property
+    @functools.cached_property
     def width(self) -> int:
         """The number of values that are stored for each row."""
         return int(self._slots.max(initial=0)) + 1
 
     @property
+    def is_flat(self) -> bool:
+        return self.width * self.shape[0] > _FLAT_PADDING * len(self.rows) + _FLAT_ENTRIES
+
+    @property
     def places(self) -> Indices:
         """Where each entry is stored, in the flattened values."""
-        return self._slots * self.shape[0] + self.rows
+        return (
+            np.arange(len(self.rows)) if self.is_flat else self._slots * self.shape[0] + self.rows
+        )
+
+    def spread(self, rows: Float[Array, " count"]) -> Float[Array, "1 many"]:
+        """For each value, the entry of its row."""
+        return Table(self.rows[None])(rows) if self.is_flat else rows[None]
+
+    def row_sums(self, left: Array, right: Array) -> Float[Array, " count"]:
+        """For each row, the sum of left × right, which are both stored as the values are."""
+        if self.is_flat:
+            return added(jnp.zeros(self.shape[0], left.dtype), self.rows, left * right)
+        return column_sums(left, right)
 
     def table(self, sources: Indices) -> Table:
         """What stores as each entry's value the one at its source."""
+        if self.is_flat:
+            return Table(sources[None])
         indices = np.full((self.width, self.shape[0]), ABSENT)
         indices[self._slots, self.rows] = sources
         return Table(indices)

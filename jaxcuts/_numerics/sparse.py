@@ -21,7 +21,7 @@ class LowRank(NamedTuple):
 
 
 class SparseSlopes(Slopes):
-    """J = S + leftᵀ right, where S has these `values` on its `pattern`.
+    """J = S + leftᵀ right, where S has these `entries` on its `pattern`, times each row's factor.
 
     Attributes:
         shared: the variables that so many rows read that their columns are in the low-rank part.
@@ -29,9 +29,16 @@ class SparseSlopes(Slopes):
 
     pattern: Pattern = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
-    values: Float[Array, "width count"]
+    entries: Float[Array, "width count"]
     low_rank: LowRank | None = None
     shared: tuple[int, ...] = eqx.field(static=True, default=())
+    factors: Float[Array, " count"] | None = None
+
+    @property
+    def values(self) -> Float[Array, "width count"]:
+        """Those of S."""
+        factors = self.factors
+        return self.entries if factors is None else self.entries * self.pattern.spread(factors)
 
     @property
     def rank(self) -> int:
@@ -48,7 +55,7 @@ class SparseSlopes(Slopes):
         return type(self)(pattern, pattern.shape[:1], values, low_rank)
 
     def along(self, step: Vector) -> Rows:
-        rows = column_sums(self.values, self.pattern.read(step))
+        rows = self.pattern.row_sums(self.values, self.pattern.read(step))
         if self.low_rank is not None:
             rows += (self.low_rank.right @ step) @ self.low_rank.left
         return rows.reshape(self.shape)
@@ -57,17 +64,18 @@ class SparseSlopes(Slopes):
         return self.transposed().along(weights.ravel())
 
     def scaled(self, factors: Rows) -> Self:
-        factors, low_rank = jnp.broadcast_to(factors, self.shape).reshape(1, -1), self.low_rank
+        factors, low_rank = jnp.broadcast_to(factors, self.shape).ravel(), self.low_rank
         if low_rank is not None:
-            low_rank = low_rank._replace(left=low_rank.left * factors)
-        return replace(self, values=self.values * factors, low_rank=low_rank)
+            low_rank = low_rank._replace(left=low_rank.left * factors[None])
+        factors = factors if self.factors is None else self.factors * factors
+        return replace(self, factors=factors, low_rank=low_rank)
 
     def mapped(self, linear: Callable[[Rows], Array]) -> Slopes:
         return DenseSlopes(self.dense(), self.shape).mapped(linear)
 
     def entrywise(self, function: Callable[[Array], Array]) -> Self:
         """It acts on each part. Where parts overlap, `abs` thus gives the size of their terms."""
-        return jax.tree.map(function, self)
+        return jax.tree.map(function, replace(self, entries=self.values, factors=None))
 
     def row_squares(self, weights: Vector) -> Rows:
         local = self.local()
@@ -81,10 +89,13 @@ class SparseSlopes(Slopes):
         return jnp.maximum(squares + further.reshape(self.shape), 0)
 
     def squares(self) -> Vector:
-        if self.low_rank is None:
-            columns = self.pattern.transpose(self.values)
-            return column_sums(columns, columns)
-        return self.transposed().row_squares(jnp.ones_like(self.values[0]))
+        if self.low_rank is not None:
+            return self.transposed().row_squares(
+                jnp.ones(self.pattern.shape[0], self.entries.dtype)
+            )
+        transposed, columns = self.pattern.transposed, self.pattern.transpose(self.entries)
+        columns *= 1 if self.factors is None else transposed.read(self.factors)
+        return transposed.row_sums(columns, columns)
 
     def diagonal(self) -> Vector:
         entries = self.pattern.diagonal(self.values)

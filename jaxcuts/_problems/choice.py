@@ -19,6 +19,9 @@ from .._trace.closure import Closed
 from .._trace.lift import Obstacle, lift
 from .black_box import is_oracle
 
+#: With more variables the cutting planes would not return.
+_MOST_CUT_VARIABLES = 1000
+
 
 def lifted(problem: Problem, x: Vector) -> Problem | Obstacle:
     """The problem with the kinks of its functions lifted, or why they cannot be."""
@@ -49,7 +52,9 @@ def _choose(
         return problem, solver
     found = lifted(scalar, x)
     if isinstance(found, Problem):
-        if solver is not None or (excess := past_size_limit(found, x)) is None:
+        # Past the limit `check` refuses it, unless only its rows are too many for Newton's method.
+        no_fallback = solver is not None or x.size > _MOST_CUT_VARIABLES
+        if no_fallback or (excess := past_size_limit(found, x)) is None:
             return found, solver or PrimalDualCuts()
         found = Obstacle(f"The problem is too large for PrimalDualCuts: {excess}.", "", "")
     tell(found)

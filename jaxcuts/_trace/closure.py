@@ -75,7 +75,7 @@ class Closed(eqx.Module):
             jax.tree.structure(like),
             consts,
             ranges,
-            traced=tuple(isinstance(c, jax.core.Tracer) for c in every),
+            traced=tuple(isinstance(c, jax.core.Tracer) for c in every),  # pyright: ignore
             known=known,  # pyright: ignore
         )
 

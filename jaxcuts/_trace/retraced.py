@@ -31,7 +31,7 @@ def _is_array(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
 
-def _key(value: Any, by_identity: Hashable) -> Hashable:
+def _key(value: Any, by_identity: Hashable) -> Any:
     """What is equal for two programs, or parts of them, if they compute the same.
 
     A trace does not show what a callback does, so `by_identity` stands for each of those.
@@ -139,7 +139,7 @@ class Retraced(eqx.Module):
         if manual_axes():
             # The types inside `shard_map` are not known yet, so no program is reused.
             return cls(_Source(object(), (), on_arrays), own, [])
-        types = [
+        types: list[Any] = [
             jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=getattr(a, "weak_type", False))
             for a in filter(_is_array, leaves)
         ]

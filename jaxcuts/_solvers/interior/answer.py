@@ -48,7 +48,7 @@ def evidence_of(
         fixed, down = pinned(report.x, problem.lower, problem.upper), duals.lower >= duals.upper
         held = replace(held, lower=held.lower | fixed & down, upper=held.upper | fixed & ~down)  # pyright: ignore
     bare = model.for_derivative()
-    faces = Faces(*(tuple(part[: len(bare.terms)]) for part in faces))
+    faces = faces._make(tuple(part[: len(bare.terms)]) for part in faces)
     duals = replace(duals, weights=None, inequality=None, equality=None)
     compliance = None
     if model.bounds is not None and not model.structure.quadratic:

@@ -19,7 +19,7 @@ from ..._terms.maximum import Maximum
 from ..._terms.term import Groups, Term
 from ..._trace.structure import reads
 from .model import Levels, Model, Structure, kinks_of, outputs
-from .sparsity import sparsity_of
+from .sparsity import form_of
 
 
 class Modelled(Start):
@@ -42,7 +42,6 @@ def model_of(problem: Problem, x: Vector, *, levelled: bool = False) -> Model:
         return len(terms) - 1
 
     (pieces, rows), lower, upper = outputs(problem, x, level), problem.lower, problem.upper
-    banded = sparsity_of(problem, x).banded
     model = Model(
         problem=problem,
         kinks=len(kinks),
@@ -55,7 +54,7 @@ def model_of(problem: Problem, x: Vector, *, levelled: bool = False) -> Model:
         structure=Structure((), (), True, False, False),
         slopes=(None,) * len(terms),
         hessian=None,
-        banded=banded,
+        sparse=form_of(problem, x).sparse,
     )
     return _with_constants(model, x, tuple(levels))
 

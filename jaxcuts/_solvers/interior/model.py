@@ -122,7 +122,7 @@ class Model(eqx.Module):
         free: the variables whose bounds leave them room, if there may be others.
         slopes: for each term, those of its rows if they are constant.
         hessian: that of the Lagrangian, if it is constant and not zero.
-        banded: whether derivatives are sparse, for a `KKTSolver` that is banded.
+        sparse: whether derivatives are, and with them the `KKTSolver`.
     """
 
     problem: Problem
@@ -136,7 +136,7 @@ class Model(eqx.Module):
     structure: Structure = eqx.field(static=True)
     slopes: tuple[Slopes | None, ...]
     hessian: Slopes | None
-    banded: bool = eqx.field(static=True, default=False)
+    sparse: bool = eqx.field(static=True, default=False)
 
     def on(self, problem: Problem | None) -> "Model":
         """The model of the same problem. A loop carries it with `None`, and so without the data."""
@@ -264,8 +264,8 @@ class Model(eqx.Module):
         return 0.0 if self.bounds is None else self.terms[self.bounds].to_rows(duals[self.bounds])
 
     def jacobian(self, function: Callable[[Vector], PyTree], x: Vector) -> PyTree:
-        """The `Slopes` of each output, sparse if the model is `banded`."""
-        return (sparse_slopes_of if self.banded else slopes_of)(function, x)
+        """The `Slopes` of each output, sparse if the model is."""
+        return (sparse_slopes_of if self.sparse else slopes_of)(function, x)
 
     def row_slopes(self, x: Vector, levels: Levels, shares: Sequence[Any]) -> tuple[Slopes, ...]:
         """The slopes of each term's rows, where the levels move with these shares."""

@@ -26,7 +26,7 @@ def is_programme(model: Model, x: Vector) -> bool:
     structure, problem, kinks = model.structure, model.problem, model.terms[: model.kinks]
     if problem.smoothing is not None or problem.goal is not None or not model.terms:
         return False
-    if x.size > settings.EXCHANGE_VARIABLES or model.banded or any(structure.nested):
+    if x.size > settings.EXCHANGE_VARIABLES or model.sparse or any(structure.nested):
         return False
     if any(type(term) is not Pair for term in kinks):
         return False

@@ -86,10 +86,6 @@ PIVOTS = 5
 #: Its inverses are updated at each pivot, and may lose the digits beyond ε to this power.
 DRIFT_DIGITS = 0.4
 
-# The choice of a band.
-#: A band is held in about this many copies and layouts.
-BAND_COPIES = 8
-#: A multiplication in a band costs about this many of those in a dense factorisation.
-BAND_PRICE = 24
-#: The library calls of a border cost about this many multiplications.
-BORDER_WORK = 100_000
+# The choice of a factorisation.
+#: A sparse one must be this much cheaper, for the products with its matrices cost more too.
+SPARSE_GAIN = 2

@@ -1,19 +1,20 @@
-"""The choice between the dense and the banded `KKTSolver`, from their costs at trace time."""
+"""The choice between the dense and the sparse `KKTSolver`, from their costs at trace time."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..._core.problem import Problem
 from ..._core.report import Scalar, Vector
-from ..._linalg.ordering import Ordering
-from ..._numerics.sparse import SparseSlopes
+from ..._linalg.bordered import with_border
+from ..._linalg.elimination import Cost, Graph
+from ..._linalg.planning import MOST_ENTRIES, elimination_of
+from ..._linalg.symbolic import LOOP_PRICE
+from ..._numerics.platform import traced_for
 from ..._terms.kinds import term_for
 from ..._terms.term import Groups, spread, total
 from ..._trace.concrete import FEWEST_VARIABLES
@@ -23,33 +24,16 @@ from . import settings
 from .model import kinks_of, outputs
 
 MOST_VARIABLES = 10_000
-#: The most entries allowed in the Newton matrix and the Jacobian together: 2 GB in float64.
-MOST_ENTRIES = 250_000_000
-#: A band may take as many multiplications as the largest dense factorisation.
+#: Sparse factors may take as many multiplications as the largest dense ones.
 _MOST_WORK = MOST_VARIABLES**3 // 6
 
 
-class Cost(NamedTuple):
-    """The multiplications of one factorisation, and the entries that are stored for it."""
+class Form(NamedTuple):
+    """A way to solve Newton's equations, in words that follow "solved as", and its cost."""
 
-    work: int
-    entries: int
-
-
-class Band(NamedTuple):
-    """The form that Newton's matrix can be given."""
-
-    bandwidth: int
-    border: int
+    sparse: bool
+    words: str
     cost: Cost
-
-    @property
-    def fits(self) -> bool:
-        return self.cost.entries <= MOST_ENTRIES and self.cost.work <= _MOST_WORK
-
-    def __str__(self) -> str:
-        border = f" and a dense border of {self.border}" if self.border else ""
-        return f"a bandwidth of {self.bandwidth:,}{border}"
 
 
 def _rows_of(kink: Kink) -> int:
@@ -77,8 +61,8 @@ def _sketch(problem: Problem, x: Vector, unknown: Scalar) -> tuple[Scalar, list[
 
     def level(k: int, arguments: PyTree) -> Groups:
         term = term_for(kinks[k], lax.stop_gradient(arguments))
-        roots.append(mixed(term.rows(arguments)))
-        return term.pairing(term.even_dual() + unknown, arguments)
+        roots.append(mixed(term.rows(arguments := term.masked(arguments))))
+        return term.passed_on(term.pairing(term.even_dual() + unknown, arguments))
 
     pieces, rows = outputs(problem, x, level)
     roots += [mixed(pieces[:, None])] if len(pieces) > 1 else []
@@ -87,71 +71,53 @@ def _sketch(problem: Problem, x: Vector, unknown: Scalar) -> tuple[Scalar, list[
     return jnp.sum(pieces) + (0 if rows is None else jnp.sum(rows)), roots
 
 
-def _products(slopes: SparseSlopes) -> int:
-    """The size of the table from which SᵀS is summed."""
-    pattern = slopes.pattern
-    height = int(np.bincount(pattern.columns).max(initial=0))
-    return pattern.width * height * pattern.shape[1]
-
-
-def _band(size: int, hessian: SparseSlopes | None, roots: list[SparseSlopes]) -> Band:
-    products = sum(map(_products, roots))
-    if settings.BAND_COPIES * products > MOST_ENTRIES:
-        raise NoPattern("rows that overlap too much")
-    ordering, every = Ordering.of(size, hessian, roots), [hessian, *roots]
-    border = len(ordering.border) + 2 * sum(each.rank for each in every if each is not None)
-    width = ordering.bandwidth + 1 + border
-    work = size * width**2 + products + (settings.BORDER_WORK if border else 0)
-    return Band(
-        ordering.bandwidth, border, Cost(work, settings.BAND_COPIES * (size * width + products))
-    )
-
-
-def _traced(function: Callable[[Vector], Band], x: Vector) -> Band:
+def _sparse_form(problem: Problem, x: Vector) -> Form:
+    """It raises `NoPattern` with the reason if there is none."""
     found = []
-    jax.eval_shape(lambda x: found.append(function(x)), x)
-    return found[0]
 
-
-def find_band(problem: Problem, x: Vector) -> Band | str:
-    """The band of Newton's matrix, or the operation that makes it dense."""
-
-    def band(x: Vector) -> Band:
+    def trace(x: Vector) -> None:
         unknown = x[0]
         # The rows come first: they are the quicker to trace, and the likelier to be dense.
         roots = sparse_slopes_of(lambda x: _sketch(problem, x, unknown)[1], x, strict=True)
         slope = jax.grad(lambda x: _sketch(problem, x, unknown)[0])
         hessian = sparse_slopes_of(slope, x, strict=True)
-        return _band(x.size, hessian, roots)
+        found.extend([Graph.of(x.size, hessian, roots), sum(a.rank for a in (hessian, *roots))])
 
-    try:
-        return _traced(band, x)
-    except NoPattern as error:
-        return str(error)
+    jax.eval_shape(trace, x)
+    # Every platform gets the same form, since their programs share what they find.
+    with traced_for("cpu"):
+        plan = elimination_of(found[0])
+    if plan is None:
+        raise NoPattern("rows that overlap too much")
+    border, cost = with_border(plan, found[1])
+    if cost.entries > MOST_ENTRIES or cost.work > _MOST_WORK:
+        raise NoPattern("rows that overlap too much")
+    return Form(True, f"{plan} and a dense border of {border:,}" if border else str(plan), cost)
 
 
-class Sparsity(NamedTuple):
-    """Whether the solver is the banded one, and the reason as a clause."""
-
-    banded: bool
-    reason: str
-
-
-def sparsity_of(problem: Problem, x: Vector) -> Sparsity:
-    """The cheaper `KKTSolver` among those that fit."""
-    if x.size < FEWEST_VARIABLES:
-        return Sparsity(False, f"no pattern is looked for with fewer than {FEWEST_VARIABLES}")
-    if isinstance(band := find_band(problem, x), str):
-        return Sparsity(False, f"the pattern is made dense by {band}")
+def form_of(problem: Problem, x: Vector) -> Form:
+    """The cheaper form among those that fit. If none does, it is the dense one."""
     size, rows = x.size, count_rows(problem, x)
-    work = size**2 * (size // 6 + rows)
-    if band.fits and (settings.BAND_PRICE * band.cost.work < work or not dense_fits(size, rows)):
-        return Sparsity(True, f"the best order found gives {band}")
-    return Sparsity(False, f"the best order found gives {band}, which is too wide")
+
+    def dense(reason: str) -> Form:
+        cost = Cost(size**2 * (size // 6 + rows + 2 * LOOP_PRICE), size * (size + rows))
+        return Form(False, f"a dense matrix: {reason}", cost)
+
+    if size < FEWEST_VARIABLES:
+        return dense(f"no pattern is looked for with fewer than {FEWEST_VARIABLES}")
+    try:
+        sparse = _sparse_form(problem, x)
+    except NoPattern as error:
+        return dense(f"the pattern is made dense by {error}")
+    other = dense("its sparse factors would cost more")
+    cheaper = settings.SPARSE_GAIN * sparse.cost.work < other.cost.work
+    return sparse if cheaper or not dense_fits(size, rows) else other
 
 
 def describe_sparsity(problem: Problem, x: Vector) -> str:
-    """A sentence on which `KKTSolver` a lifted problem gets, and why. Nothing is compiled."""
-    banded, reason = sparsity_of(problem, x)
-    form = "a band" if banded else "a dense matrix"
-    return f"Newton's equations in {x.size:,} variables are solved as {form}: {reason}."
+    """Which `KKTSolver` a lifted problem gets, why, and at what cost. Nothing is compiled."""
+    _, words, (work, entries) = form_of(problem, x)
+    return (
+        f"Newton's equations in {x.size:,} variables are solved as {words}. A step costs about "
+        f"{work:.0e} multiplications and {entries * x.dtype.itemsize / 1e6:.2g} MB."
+    )

@@ -20,8 +20,11 @@ from .loops import LOOPS
 from .moves import COPIES
 from .rules import NoPattern, Reads, propagated
 
-#: The most hubs in one program, and the most dense columns in one output.
+#: This many long sums of a program are hubs, and as many columns of an output may be set aside.
 MOST_HUBS = 16
+#: Beyond those, a hub reads at least this share of the variables, and there are at most this share
+#: as many hubs as variables. The other long sums stay rows.
+_HUB_SHARE = 0.25
 #: A row or column is long if it has more entries than this, and than the root of its length.
 _LEAST_LONG = 16
 #: The search ends at an array of many entries that read, on average, this share of the variables.
@@ -86,7 +89,8 @@ def _source(equation: Any) -> str:
 def detect(program: Any) -> Detected:
     """The pattern of a program of one vector. It raises `NoPattern` if that is dense."""
     (size,) = program.in_avals[0].shape
-    found, columns = Detected([], {}), size + MOST_HUBS
+    found, most = Detected([], {}), max(MOST_HUBS, int(_HUB_SHARE * size))
+    columns = size + most
 
     def run(inner: Any, inputs: list[Any]) -> list[Any]:
         return numbered(inner, inputs, rule, lambda key, result, aval: result)
@@ -104,7 +108,7 @@ def detect(program: Any) -> Detected:
         except NoPattern:
             raise NoPattern(_source(equation)) from None
         for (matrix,) in results:
-            if matrix.nnz > max(MOST_HUBS, _DENSE_SHARE * matrix.shape[0]) * size:
+            if matrix.nnz > max(most, _DENSE_SHARE * matrix.shape[0]) * size:
                 raise NoPattern(_source(equation))
         return results
 
@@ -113,8 +117,10 @@ def detect(program: Any) -> Detected:
             getattr(aval, "dtype", bool), jnp.floating
         ):
             return result
-        long, first = is_long(np.diff(result.matrix.indptr), size), found.hub_count
-        if not 0 < long.sum() <= MOST_HUBS - first:
+        counts, first = np.diff(result.matrix.indptr), found.hub_count
+        if (long := is_long(counts, size)).sum() > MOST_HUBS - first:
+            long &= counts > most
+        if not 0 < long.sum() <= most - first:
             return result
         found.hubs[key] = Hubs(places := np.flatnonzero(long), first)
         entries = np.ones(len(places), bool), (places, size + first + np.arange(len(places)))

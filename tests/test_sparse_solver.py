@@ -1,4 +1,4 @@
-"""The banded `KKTSolver`, against NumPy's dense algebra and against Clarabel."""
+"""The sparse `KKTSolver`, against NumPy's dense algebra and against Clarabel."""
 
 import functools
 import re
@@ -13,7 +13,8 @@ import jaxcuts as jc
 from jaxcuts._core.problem import Problem
 from jaxcuts._linalg import band
 from jaxcuts._linalg.kkt import KKT, Side, Soft, Ties
-from jaxcuts._linalg.solvers import Banded
+from jaxcuts._linalg.solvers import Sparse
+from jaxcuts._numerics.platform import traced_for
 from jaxcuts._problems.choice import lifted
 from jaxcuts._solvers.interior.sparsity import describe_sparsity
 from jaxcuts._trace.closure import Closed
@@ -24,7 +25,7 @@ from .marks import slow
 TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
 
 
-@pytest.mark.parametrize("form", [band.Sequential, band.Cyclic])
+@pytest.mark.parametrize("form", [band.Sequential, band.Thin])
 @pytest.mark.parametrize(("size", "width"), [(2, 1), (13, 1), (23, 4), (7, 6)])
 def test_a_band_is_solved_and_has_the_inertia_of_its_matrix(form, size, width):
     random = np.random.default_rng(size)
@@ -58,11 +59,9 @@ SYSTEMS = {
 }
 
 
-@pytest.mark.parametrize(
-    ("name", "in_sequence"), [("shuffled chain", True), ("shuffled chain", False), ("border", True)]
-)
-def test_the_equations_are_those_of_the_dense_matrices(name, in_sequence, monkeypatch):
-    monkeypatch.setattr(band, "runs_in_sequence", lambda: in_sequence)
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_the_equations_are_those_of_the_dense_matrices(name, platform):
     smooth, rows, equality = SYSTEMS[name]
     random, every = np.random.default_rng(1), (jax.grad(smooth), rows, equality)
     x, force, diagonal = *random.normal(size=(2, SIZE)), np.where(PINNED, 1e200, 0)
@@ -73,12 +72,13 @@ def test_the_equations_are_those_of_the_dense_matrices(name, in_sequence, monkey
     def solve(x):
         hessian, root, equalities = (sparse_slopes_of(f, x, strict=True) for f in every)
         ties = Ties(equalities, 1e8 / equalities.row_squares(jnp.ones(SIZE)))
-        solver = Banded.factor(hessian, [root.scaled(weights), ties.root()], diagonal, 4)
+        solver = Sparse.factor(hessian, [root.scaled(weights), ties.root()], diagonal, 4)
         side, soft = Side(force, [residual]), Soft(root, lambda rise: weights**2 * rise)
         kkt = KKT(hessian, diagonal, [soft], [ties], solver, jax.tree.map(jnp.ones_like, side), 0)
         return kkt.solve(side, kkt.natural(1e-13), 10, True)[0]
 
-    found, free, root = solve(x), ~PINNED, weights[:, None] * root
+    with traced_for(platform):
+        found, free, root = solve(x), ~PINNED, weights[:, None] * root
     stiffness, matrix = (hessian + root.T @ root)[free][:, free], matrix[:, free]
     saddle = np.block([[stiffness, matrix.T], [matrix, np.zeros((len(matrix),) * 2)]])
     expected = np.linalg.solve(saddle, np.r_[force[free], residual])
@@ -183,7 +183,7 @@ def description(function, size):
 
 
 def image_variation(x, y):
-    image = x.reshape(20, 30)
+    image = x.reshape(-1, 20 if len(x) < 1000 else 100)
     return jnp.sum((x - y) ** 2) + sum(jnp.abs(jnp.diff(image, axis=k)).sum() for k in (0, 1))
 
 
@@ -195,6 +195,8 @@ def image_variation(x, y):
         (lambda x, y: denoising(x, y) + jnp.abs(x[0] - x[-1]), 200, "a band: .* bandwidth of 2\\."),
         (lambda x, y: denoising(x, y) + x.sum() ** 2, 200, "a band: .* of 1 and a dense border"),
         (image_variation, 600, "a band: .* bandwidth of 2[01]\\."),
+        (image_variation, 12_000, "a sparse matrix: nested dissection .* multiplications .* MB"),
+        (lambda x, y: x @ x + jnp.sum((y.reshape(-1, 1)[:40] * y[None] @ x) ** 2), 900, "of 80\\."),
         (lambda x, y: denoising(x.cumsum(), y), 200, "a dense matrix: .* `cumsum`"),
     ],
 )
@@ -202,14 +204,35 @@ def test_the_choice_is_described(function, size, expected):
     assert re.search(expected, description(function, size))
 
 
-def test_a_wide_pattern_past_the_limit_is_refused():
-    ends = np.random.default_rng(0).integers(0, 30_000, (2, 90_000))
-    with pytest.raises(ValueError, match="too wide.*ScaledSupergradient"):
-        jc.minimise(
-            lambda x, _: x @ x + jnp.abs(x[ends[0]] - x[ends[1]]).sum(),
-            np.zeros(30_000),
-            solver=jc.PrimalDualCuts(),
-        )
+def test_a_problem_past_the_limit_is_refused_with_its_cause():
+    ends, start = np.random.default_rng(0).integers(0, 30_000, (2, 300_000)), np.zeros(30_000)
+    with pytest.raises(ValueError, match="overlap too much.*ScaledSupergradient"):
+        jc.minimise(lambda x, _: x @ x + jnp.abs(x[ends[0]] - x[ends[1]]).sum(), start)
+    with pytest.raises(ValueError, match="made dense by `cumsum`"):
+        jc.minimise(lambda x, _: x @ x + jnp.abs(x.cumsum()).sum(), start)
+
+
+def test_a_chain_is_walked_only_in_a_program_for_a_cpu():
+    def loss(y):
+        return jc.minimise(denoising, jnp.zeros(200), y, throw=False).x[0]
+
+    traced = jax.jit(jax.vmap(jax.grad(loss))).trace(np.zeros((3, 200)))
+    for platform in ("cuda", "cpu"):
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert ("scatter" in text) == (platform == "cuda")
+
+
+def test_the_factors_of_an_accelerator_denoise():
+    with traced_for("gpu"):
+        x = jc.minimise(denoising, jnp.zeros(190), signal()[:190]).x
+    np.testing.assert_allclose(x, denoised(signal()[:190]), atol=1e-7)
+
+
+def test_a_stack_of_small_semidefinite_blocks():
+    costs = np.random.default_rng(0).normal(size=(64, 4, 4))
+    costs, traces = costs + costs.mT, np.kron(np.eye(64), np.eye(4).ravel())
+    sol = jc.conic(costs, traces, np.ones(64), jc.cones.PSD())
+    np.testing.assert_allclose(sol.objective, np.linalg.eigvalsh(costs)[:, 0].sum(), rtol=1e-7)
 
 
 def test_a_target_out_of_reach_is_infeasible_though_the_states_have_no_bounds():
