@@ -17,7 +17,7 @@ from problems.layers import LAYERS
 from problems.workloads import WORKLOADS
 
 from . import layers, minimax
-from .comparison import ACCURACY, speed_up
+from .comparison import ACCURACY, EVERY_CORE, speed_up
 from .timing import DOCS, table, write_section
 
 NAMES = [*LAYERS, *WORKLOADS]
@@ -30,20 +30,25 @@ def times(ratio):
 def headline(rows, count):
     ratios = {name: speed_up(row.solves) for name, row in rows.items()}
 
-    def mean(names):
+    every_core = {name: speed_up(row.solves, EVERY_CORE) for name, row in rows.items()}
+
+    def mean(names, ratios=ratios):
         return times(np.exp(np.mean([np.log(ratios.get(name, np.nan)) for name in names])))
 
-    worst = min(ratios, key=ratios.get)
+    worst, both = min(ratios, key=ratios.get), mean(LAYERS, every_core)
     return (
         f"In float64 at a batch of {count:,}, the geometric mean over the fastest peer is "
-        f"**{mean(ratios)}** on all the workloads: {mean(LAYERS)} on the layers and "
-        f"{mean(WORKLOADS)} on the minimax ones. The worst row is {worst}, at "
+        f"**{mean(LAYERS)}** on the layers{both and f' ({both} by {EVERY_CORE})'} and "
+        f"**{mean(WORKLOADS)}** on the minimax ones. The worst row is {worst}, at "
         f"{times(ratios[worst])} ({jax.default_backend()}, {os.cpu_count()} cores, JAX "
         f"{jax.__version__})."
     )
 
 
 def solves(rows, names, peers):
+    peers = [
+        p for p in (EVERY_CORE, *peers) if any(p in rows[n].solves for n in names if n in rows)
+    ]
     cells = [
         [name, *(row.solves.get(s, "") for s in ("jaxcuts", *peers)), times(speed_up(row.solves))]
         for name, row in rows.items()

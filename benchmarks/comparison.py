@@ -11,6 +11,7 @@ from .timing import least_times, prepared_afresh, time_ratios
 ACCURACY = {"float64": 1e-6, "float32": 1e-3}
 #: A solver that misses the accuracy on more instances than this is shown, but is not the fastest.
 MOST_MISSES = 0.1
+EVERY_CORE = "`jc.batch`"
 
 
 class Timing(NamedTuple):
@@ -53,7 +54,8 @@ def best_of(timings):
     return min(timings, key=lambda timing: (timing.misses > MOST_MISSES, timing.micros))
 
 
-def speed_up(timings):
+def speed_up(timings, ours="jaxcuts"):
     """Over the fastest peer that is accurate, or NaN if there is none."""
-    rivals = [t.micros for k, t in timings.items() if k != "jaxcuts" and t.misses <= MOST_MISSES]
-    return min(rivals, default=np.nan) / timings["jaxcuts"].micros
+    peers = [timing for name, timing in timings.items() if name not in ("jaxcuts", EVERY_CORE)]
+    fastest = min((t.micros for t in peers if t.misses <= MOST_MISSES), default=np.nan)
+    return fastest / timings.get(ours, Timing(np.nan)).micros

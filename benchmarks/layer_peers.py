@@ -177,7 +177,21 @@ def serial(peer, forms):
     return np.array([form.read @ z for form, z in zip(forms, answers, strict=True)]), min(times)
 
 
-def moreau(forms, method, gradient):
+def cupiqp(forms):
+    """cuPIQP's dense batch solver, on a GPU."""
+    import cupiqp
+    import warp
+
+    names = {"P": "P", "c": "q", "A": "A", "b": "b", "G": "G", "h_u": "h"}
+    names |= {"x_l": "lower", "x_u": "upper"}
+    arrays = {key: np.array([getattr(form, name) for form in forms]) for key, name in names.items()}
+    solver = cupiqp.DenseSolver()
+    solver.setup(**{k: warp.from_numpy(a, dtype=warp.float64) for k, a in arrays.items() if a.size})
+    ((x, seconds),) = least_times(lambda: (solver.solve(), solver.result.x.numpy())[1], seconds=0.5)
+    return x @ forms[0].read.T, seconds
+
+
+def moreau(forms, method, gradient, factors):
     """Moreau's batch solver, which uses every core. With `gradient`, its backward pass too."""
     import moreau
 
@@ -190,6 +204,8 @@ def moreau(forms, method, gradient):
     settings = moreau.Settings(
         solver=method, device=device(), batch_size=len(forms), enable_grad=bool(gradient)
     )
+    if method == "ipm":
+        settings.ipm_settings = moreau.IPMSettings(direct_solve_method=factors)
     indices = square.indptr, square.indices, pattern.indptr, pattern.indices
     solver = moreau.CompiledSolver(*pattern.shape[::-1], *indices, cones, settings)
     costs, limits = np.array([form.q for form in forms]), np.array(limits)

@@ -1,19 +1,21 @@
 """`minimise` of seven plain functions under `jit(vmap(...))`, beside other solvers."""
 
 import functools
+import importlib.util
 import os
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jaxcuts as jc
 from problems.layers import LAYERS
 
 from . import layer_peers
-from .comparison import ACCURACY, Row, Timing, best_of, on_cpu, our_runs
+from .comparison import ACCURACY, EVERY_CORE, Row, Timing, best_of, on_cpu, our_runs
 from .timing import compile_and_time, least_times
 
-PEERS = [*layer_peers.SERIAL, "Moreau", "qpax", "cvxpylayers"]
+PEERS = [*layer_peers.SERIAL, "Moreau", "qpax", "cvxpylayers", "cuPIQP"]
 #: On a CPU a peer's time for an instance hardly depends on the batch, so it gets at most this many.
 #: One that takes milliseconds for each gets the second number.
 PEER_COUNT, SLOW_COUNT = 64, 8
@@ -73,6 +75,11 @@ def measure(name, dtype, count, gradients):
         return Timing(1e6 * seconds / len(x), 1 - np.mean(right))
 
     timings = [{"jaxcuts": judged(sol.x, seconds)} for seconds in runs]
+    if on_cpu() and gradients and count > 1:
+        mapped, placed = jc.batch(lambda data: solve(data).x), jax.device_put(data)
+        mapped(placed)
+        (run,) = least_times(lambda: jax.block_until_ready(mapped(placed)), seconds=1.0)
+        timings[0][EVERY_CORE] = judged(*run)
     some = first(PEER_COUNT if on_cpu() else count)
     forms = [layer_peers.FORMS[name](*instance) for instance in zip(*some, strict=True)]
     is_qp, is_large = len(forms[0].cone) == 0, len(forms[0].q) > 100
@@ -81,14 +88,17 @@ def measure(name, dtype, count, gradients):
             slow = is_large and peer in layer_peers.DENSE
             x, seconds = layer_peers.serial(peer, forms[: SLOW_COUNT if slow else None])
             timings[0][peer] = judged(x, seconds / min(os.cpu_count(), count))
+    if is_qp and dtype == "float64" and not on_cpu() and importlib.util.find_spec("cupiqp"):
+        timings[0]["cuPIQP"] = judged(*layer_peers.cupiqp(forms))
     for gradient, found in enumerate(timings):
         if is_qp and (not is_large or not on_cpu() or dtype == "float64" and count > PEER_COUNT):
             few = forms[:SLOW_COUNT] if is_large and on_cpu() else forms
             found["qpax"] = judged(*with_qpax(few, dtype, gradient))
         if dtype == "float64":
             methods = ["ipm", "active_set"] if name in ACTIVE_SET and on_cpu() else ["ipm"]
+            factors = "riccati" if name == "control" and not on_cpu() else "auto"
             found["Moreau"] = best_of(
-                judged(*layer_peers.moreau(forms, m, gradient)) for m in methods
+                judged(*layer_peers.moreau(forms, m, gradient, factors)) for m in methods
             )
             if on_cpu() and name in PARAMETRISED:
                 run = with_cvxpylayers(layer, first(2 * SLOW_COUNT), gradient)

@@ -14,6 +14,9 @@ from scipy.spatial import Delaunay
 
 import jaxcuts as jc
 
+from .layers import INPUTS, STATES
+from .qp import programme
+
 
 def planar_edges(rng, nodes):
     """The two ends of each edge in the Delaunay graph of random points, and its length."""
@@ -155,3 +158,62 @@ def wide_lasso(rng, shape):
     x = cp.Variable(shape[1])
     cost = cp.sum_squares(matrix @ x - target) / 2 + 20 * cp.norm1(x)
     return solve, (matrix, target), cp.Problem(cp.Minimize(cost))
+
+
+def total_variation(x, y):
+    jumps = sum(jnp.abs(jnp.diff(x, axis=axis)).sum() for axis in range(x.ndim))
+    return 0.5 * jnp.sum((x - y) ** 2) + jumps
+
+
+def smoothed(y, **options):
+    return jc.minimise(total_variation, jnp.zeros_like(y), y, **options)
+
+
+def denoise(rng, points):
+    y = np.repeat(rng.normal(size=points // 20), 20) + 0.3 * rng.normal(size=points)
+    x = cp.Variable(points)
+    return smoothed, y, cp.Problem(cp.Minimize(cp.sum_squares(x - y) / 2 + cp.tv(x)))
+
+
+def image(rng, side):
+    y = np.kron(3 * rng.normal(size=(side // 8,) * 2), np.ones((8, 8)))
+    y += rng.normal(size=y.shape)
+    x = cp.Variable(y.shape)
+    jumps = sum(cp.sum(cp.abs(cp.diff(x, axis=axis))) for axis in (0, 1))
+    return smoothed, y, cp.Problem(cp.Minimize(cp.sum_squares(x - y) / 2 + jumps))
+
+
+def control(rng, horizon):
+    def cost(plan, _):
+        return jnp.sum(plan[0] ** 2) + 0.1 * jnp.sum(plan[1] ** 2)
+
+    def dynamics(plan, plant):
+        (states, inputs), (free, forced, first) = plan, plant
+        return states - jnp.concatenate([first[None], states[:-1]]) @ free.T - inputs @ forced.T
+
+    def solve(plant, **options):
+        start = jnp.zeros((horizon, STATES)), jnp.zeros((horizon, INPUTS))
+        limits = {"lower": (-6.0, -0.5), "upper": (6.0, 0.5)}
+        return jc.minimise(cost, start, plant, equality=dynamics, **limits, **options)
+
+    free = 0.98 * np.linalg.qr(rng.normal(size=(STATES, STATES)))[0]
+    forced, first = rng.normal(size=(STATES, INPUTS)) / 2, rng.normal(size=STATES)
+    states, inputs = cp.Variable((horizon, STATES)), cp.Variable((horizon, INPUTS))
+    moves = states == cp.vstack([first[None], states[:-1]]) @ free.T + inputs @ forced.T
+    objective = cp.Minimize(cp.sum_squares(states) + 0.1 * cp.sum_squares(inputs))
+    limits = [states <= 6, states >= -6, inputs <= 0.5, inputs >= -0.5]
+    return solve, (free, forced, first), cp.Problem(objective, [moves, *limits])
+
+
+def public(_, name):
+    """A file of `qp.programme`, as a function of its linear cost."""
+    (square, cost, *rows), bounds, _ = programme(f"sparse/{name}")
+
+    def solve(cost, **options):
+        return jc.qp(square, cost, *rows, **bounds, **options)
+
+    x, (low, high) = cp.Variable(len(cost)), (bounds["lower"], bounds["upper"])
+    limits = [x[low > -np.inf] >= low[low > -np.inf], x[high < np.inf] <= high[high < np.inf]]
+    objective = cp.Minimize(cp.quad_form(x, cp.psd_wrap(square)) / 2 + cost @ x)
+    sides = [rows[0] @ x <= rows[1], rows[2] @ x == rows[3]]
+    return solve, cost, cp.Problem(objective, [each for each in sides + limits if each.size])

@@ -122,7 +122,7 @@ class Recast:
                 inner = Recast(*next(iter(self._dtypes.items())))
             program = inner.program(equation.params["program"], moves)
             self.rounded |= inner.rounded
-            params = {"program": program, "x64": True, "tpu": None}
+            params = {"program": program, "x64": True, "variants": None}
             return bind(equation.replace(params=params), operands)
         if name == "custom_vjp_call":
             return self._with_reverse_rule(equation, operands, moves)
