@@ -24,7 +24,7 @@ NAMES = [*LAYERS, *WORKLOADS]
 
 
 def times(ratio):
-    return "" if np.isnan(ratio) else f"{ratio:.2g}×" if ratio < 10 else f"{ratio:.0f}×"
+    return "" if np.isnan(ratio) else f"{ratio:#.2g}×" if ratio < 9.95 else f"{ratio:.0f}×"
 
 
 def headline(rows, count):

@@ -31,7 +31,7 @@ def _change(function: PyTree, moves: Array | bool) -> PyTree:
         if not eqx.is_inexact_array(node):
             return None
         sizes = jnp.abs(finite(node))
-        typical = jnp.where(jnp.any(sizes > 0), jnp.mean(sizes), 1)
+        typical = jnp.where((mean := jnp.mean(sizes)) > 0, mean, 1)
         return jnp.where(moves, (sizes + typical) * noise(node.shape, node.dtype), 0)
 
     return jax.tree.map(of, function, is_leaf=lambda node: isinstance(node, Closed))
@@ -63,7 +63,9 @@ def persists(
     force, rises = 0 * metric, [0 * ties.stiffness for ties in kkt.ties]
     if jax.tree.leaves(changes):
         found = eqx.filter_jvp(of, (problem.fn, problem.inequality), changes)[1]
-        force = force if found[0] is None or model.structure.quadratic else found[0]
+        # Only a bound lets x reach the end of the function's domain.
+        may_soar = model.bounds is not None and not model.structure.quadratic
+        force = found[0] if may_soar and found[0] is not None else force
         rises = [a if b is None else b for a, b in zip(rises, found[1], strict=True)]
     step = size * noise(metric.shape, metric.dtype) / jnp.sqrt(metric)
     if (k := model.equality) is not None:
