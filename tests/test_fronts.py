@@ -61,6 +61,13 @@ def test_rows_of_very_different_lengths_are_stored_without_padding():
     np.testing.assert_allclose(found.squares(), np.sum(scaled**2, axis=0), atol=1e-12)
 
 
+def test_medians_of_which_a_few_have_nearly_all_the_data():
+    owners = np.repeat(np.arange(200), np.where(np.arange(200) < 20, 501, 1))
+    data = np.random.default_rng(0).normal(size=len(owners))
+    sol = jc.minimise(lambda x, data: jnp.abs(x[owners] - data).sum(), np.zeros(200), data)
+    np.testing.assert_allclose(sol.x, [np.median(data[owners == k]) for k in range(200)], atol=1e-7)
+
+
 SIZES = {
     "shortest_path": 200,
     "power_flow": 1000,

@@ -29,7 +29,7 @@ def _cheapest(graph: Graph, in_sequence: bool) -> Elimination | None:
     plans: list[Elimination] = []
     if graph.lengths.max(initial=0) <= 4 * _CHAIN:
         band = Ordering.of(graph)
-        if band.bandwidth == 0 or (in_sequence and band.is_regular):
+        if band.is_regular and (in_sequence or band.bandwidth == 0):
             plans.append(band)
         if band.bandwidth <= _CHAIN:
             return plans[0] if plans else _cyclic(band)
@@ -45,7 +45,7 @@ def _cheapest(graph: Graph, in_sequence: bool) -> Elimination | None:
 
 def _cyclic(band: Ordering) -> Dissection | None:
     """Cyclic reduction: every other block of the band goes first, and so on among the rest."""
-    blocks = 1 + np.arange(band.graph.size) // band.bandwidth
+    blocks = 1 + np.arange(band.graph.size) // max(band.bandwidth, 1)
     order = band.into.indices[np.argsort(blocks & -blocks, kind="stable")]
     schedule = Schedule.of(band.graph.augmented(np.inf), order, MOST_ENTRIES)
     return schedule and Dissection(band.graph, np.inf, schedule)
