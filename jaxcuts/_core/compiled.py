@@ -36,12 +36,15 @@ def filter_jit(function: Callable[..., T]) -> Callable[..., T]:
         # The cache's keys are the user's functions, which may close over traced values.
         (arrays, static), others = eqx.partition(inputs, eqx.is_array), []
 
-        def on_arrays(arrays: PyTree) -> PyTree:
-            answer, other = eqx.partition(function(*eqx.combine(arrays, static)), eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+
+        def on_arrays(*leaves: PyTree) -> PyTree:
+            given = eqx.combine(structure.unflatten(leaves), static)
+            answer, other = eqx.partition(function(*given), eqx.is_array)
             others.append(other)
             return answer
 
-        return eqx.combine(jax.jit(on_arrays)(arrays), others[0])
+        return eqx.combine(jax.jit(on_arrays)(*leaves), others[0])
 
     return call
 

@@ -14,7 +14,7 @@ from ..._core.report import Report, Scalar, Vector
 from ..._core.results import RESULTS, first_result
 from ..._core.solver import AbstractSolver
 from ..._numerics.box import beside, extent, inside, sides
-from ..._numerics.control import only_if, select
+from ..._numerics.control import finite, only_if, select
 from ..._numerics.null_space import reciprocal
 from ..._terms.term import spread
 from . import settings
@@ -66,7 +66,14 @@ def separated(
         far = value * reciprocal(eps**settings.HALF_DIGITS * jnp.max(terms * scales.units))
         size = extent(x / scales.units)
         far = scales.units * jnp.clip(far, eps**-settings.THIRD_DIGITS * size, size / eps)
-        least = Minorant(x, value, slope).bound(x, problem.lower, problem.upper, far).value
+        box = problem.lower, problem.upper
+        least = Minorant(x, value, slope).bound(x, *box, far).value
+        if first == model.kinks and any(model.slopes[k] is None for k in model.constraints):
+            # Curved rows keep a slope until their multipliers are huge. A step down it leaves less.
+            turn = jax.jvp(lambda x: differentiated(x, point.levels)[1][0], (x,), (slope,))[1]
+            lower = inside(x - finite(slope @ slope / (slope @ turn)) * slope, *box)
+            (value, _), (slope, _) = differentiated(lower, point.levels)
+            least = jnp.fmax(least, Minorant(lower, value, slope).bound(lower, *box, far).value)
         sizes = jnp.abs(jnp.concatenate([duals[k] for k in model.constraints]))
         return least > sizes @ (settings.SMALL * scales.allowance + data_rounding(model, scales))
 
