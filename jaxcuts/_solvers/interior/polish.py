@@ -35,6 +35,7 @@ class Polished(eqx.Module):
 
     Attributes:
         exact: x with the variables that one active row fixes set to their exact values.
+        tried: the bounds that some guess has held, if the model has any and is not quadratic.
         length: that of the last Newton step on this guess, relative to x.
         verified: whether Newton's method converged, with every sign right.
         regular: whether besides the face is not about to change, and x is the only solution.
@@ -45,6 +46,7 @@ class Polished(eqx.Module):
     exact: Vector
     duals: tuple[Array, ...]
     active: tuple[Mask, ...]
+    tried: Mask | None
     length: Scalar
     rounds: Int[Array, ""]
     done: Bool[Array, ""]
@@ -188,6 +190,14 @@ def _round(
     ratios = [
         jnp.where(spread(c, r), r, jnp.inf) for c, r in zip(faces.counted, ratios, strict=True)
     ]
+    moved, tried = x + step, old.tried
+    if tried is not None and (k := model.bounds) is not None:
+        # Newton's step may overshoot a bound that has been let go, as for x^1.5. It is cut short.
+        held = faces.faces[k].active
+        over, tried = tried & ~held & (ratios[k] < -doubt) & (ratios[k] > -1), tried | held
+        ratios[k] = jnp.where(over, jnp.inf, ratios[k])
+        nearer = x + (1 - settings.SMALL) * (inside(moved, problem.lower, problem.upper) - x)
+        moved = jnp.where(jnp.any(over, axis=0), nearer, moved)
     worst = _least(ratios, x)
     wrong = worst < -doubt
     # A step that nothing held back breaks many signs. Only the first row in its way is changed.
@@ -199,7 +209,7 @@ def _round(
     converged = left.within(rounding) & (quadratic or length <= close)
     # In a curved valley the first steps need not shrink.
     stuck = ~(length < settings.CONTRACTION * old.length) & (quadratic or ~(length > close))
-    moved = exact = x + step
+    exact = moved
     for k, (each, values) in enumerate(zip(slopes, ties, strict=True)):
         if k != model.top:
             exact = fixed_by(each, values, x, exact)
@@ -211,6 +221,7 @@ def _round(
         exact=jnp.clip(exact, *sides(x, problem.lower, problem.upper)),
         duals=select(wrong, point.duals, tuple(duals)),
         active=active,
+        tried=tried,
         length=jnp.where(crossed, jnp.inf, length),
         rounds=old.rounds + 1,
         done=~crossed & (jnp.where(thorough, length <= close**2, converged) & ~unsure | stuck),
@@ -240,7 +251,8 @@ def polish(
 
     no: Any = jnp.asarray(False)
     length, rounds = jnp.full_like(point.value, jnp.inf), jnp.zeros((), jnp.int32)
-    first = Polished(point.x, point.x, point.duals, active, length, rounds, no, no, no, ~no)
+    tried = None if model.bounds is None or model.structure.quadratic else active[model.bounds]
+    first = Polished(point.x, point.x, point.duals, active, tried, length, rounds, no, no, no, ~no)
     return lax.while_loop(
         go_on, lambda old: _round(model, point, sharp, scales, thorough, go_on(old), old), first
     )
